@@ -94,7 +94,10 @@ def test_a_picture_on_a_gpu_gets_the_same_kernel_and_weight():
     y = shake(HOOK, 0.001)[30:94, 30:94]
     kernel, moved = pdhg.estimate_kernel(y, 11), pdhg.estimate_kernel(y.cuda(), 11)
     assert moved.is_cuda and compare(moved.cpu(), kernel) > 0.99
-    levels = [allow_for_kernel_error(own[None, None], own.new_full([1], 0.002).double()) for own in (y, y.cuda())]
+    levels = [
+        allow_for_kernel_error(own[None, None], HOOK.to(own), own.new_full([1], 0.002).double())
+        for own in (y, y.cuda())
+    ]
     assert levels[1].is_cuda and 0.002 < float(levels[1]) == pytest.approx(float(levels[0])), levels
     y = compress(y, 50)[None, None]
     levels = [allow_for_blocks(own, HOOK.to(own.device), own.new_zeros(1).double()) for own in (y, y.cuda())]
@@ -239,3 +242,20 @@ def test_the_command_refuses_what_it_cannot_do(tmp_path, capsys):
     ]:
         assert cause in failure(capsys, "deblur", source, target, *flags)
     assert list(tmp_path.iterdir()) == [source]
+
+
+@pytest.mark.parametrize("square", [8, 16])
+def test_drawn_edges_on_a_grid_are_not_taken_for_the_blocks_of_a_jpeg_file(square):
+    board = (np.add.outer(*[np.arange(128) // square] * 2) % 2).astype(float)
+    blurred = np.stack([ndimage.gaussian_filter(board, 1), *(ndimage.uniform_filter(board, n) for n in (3, 5, 9))])
+    noisy = blurred + 0.005 * np.random.default_rng(0).normal(size=blurred.shape)
+    assert not estimate_block_error(torch.from_numpy(noisy)[:, None]).any()
+
+
+def test_a_circular_simulation_and_a_point_get_no_allowance_for_the_kernel():
+    wrapped, point = pdhg.operators.Convolution(HOOK)(SHARP[None])[0], torch.ones(1, 1)
+    for y, kernel, padding in [(wrapped, HOOK, None), (SHARP, point, "free")]:
+        y = y + 0.002 * torch.randn_like(y)
+        default = pdhg.deblur(y, kernel, padding=padding, tol=1e-2)
+        stated = pdhg.deblur(y, kernel, padding=padding, noise=default.noise, tol=1e-2)
+        assert float(default.weight) == pytest.approx(float(stated.weight), 0.05)

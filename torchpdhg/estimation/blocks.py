@@ -14,6 +14,10 @@ LINES, SHORTEST = 256, 6 * SIDE
 EDGES = 0.03
 # Blocks show if, along both axes, the steps at their seams have this many times the usual power.
 LEAST_EXCESS = 1.3
+# The slope's power may differ between the places in a block by this multiple of the seams', plus a share by chance.
+MOST_SLOPE, SCATTER = 2.0, 0.5
+# Beside a lone step the third difference has a quarter of its power, and beside the end of a ramp a half or more.
+MOST_BESIDE = 0.4
 # No compression leaves an error above this share of the picture's spread.
 MOST_SHARE = 0.1
 # Cosines below this many times the error are dropped, and white noise of this share of it hides the gaps that they
@@ -26,17 +30,28 @@ def estimate_block_error(y: Tensor) -> Tensor:
     """Estimate the (B,) level of the error in (B, …, H, W) pictures from the steps between their blocks, or give 0."""
     if y.is_complex() or min(y.shape[-2:]) < SHORTEST:
         return tree.fill(y, 0.0)
-    spread, excesses = measure_spread(y), []
+    spread, excesses, wides = measure_spread(y), [], []
     for lines in (y, y.mT):
+        lines = tree.divide(lines[..., :: max(lines.shape[-2] // LINES, 1), :], spread)
         # A lone step has this third difference, and a blurred edge has almost none.
-        steps = tree.divide(lines[..., :: max(lines.shape[-2] // LINES, 1), :].diff(3) / 2, spread)
-        power = steps[..., : steps.shape[-1] // SIDE * SIDE].square().flatten(1)
-        power = power.minimum(power.kthvalue(round((1 - EDGES) * power.shape[1]), keepdim=True).values)
-        phases = power.unflatten(1, (-1, SIDE)).mean(1)
+        length = (lines.shape[-1] - 3) // SIDE * SIDE
+        power, slopes = (own[..., :length].square().flatten(1) for own in (lines.diff(3) / 2, lines.diff()))
+        limited = power.minimum(power.kthvalue(round((1 - EDGES) * power.shape[1]), keepdim=True).values)
+        phases, power, slopes = (own.unflatten(1, (-1, SIDE)).mean(1) for own in (limited, power, slopes))
         seam, usual = phases.amax(1), phases.median(1).values
+        wides.append(_is_wider_than_a_step(power, slopes))
         excesses.append((seam - usual) * (seam > LEAST_EXCESS * usual))
     # A seam joins the errors of two blocks.
-    return (torch.minimum(*excesses) / 2).sqrt().clamp_max(MOST_SHARE) * spread
+    return (torch.minimum(*excesses) / 2).sqrt().clamp_max(MOST_SHARE) * spread * ~(wides[0] & wides[1])
+
+
+def _is_wider_than_a_step(thirds: Tensor, slopes: Tensor) -> Tensor:
+    """Tell blurred edges that were drawn on a grid from seams, by the (B, 8) powers of two differences in a block."""
+    excess = thirds - thirds.median(1, keepdim=True).values
+    peak, place = excess.max(1)
+    beside = (excess.roll(1, 1) + excess.roll(-1, 1)).gather(1, place[:, None])[:, 0] / 2
+    steep = slopes.amax(1) - slopes.amin(1) > MOST_SLOPE * peak + SCATTER * slopes.mean(1)
+    return steep | (beside > MOST_BESIDE * peak)
 
 
 def remove_blocks(y: Tensor, level: float) -> Tensor:

@@ -69,15 +69,15 @@ def compute_tv_weight(fit: WienerFit, ndim: int, noisy: Tensor | None = None) ->
     return MULTIPLE * tree.ratio(fit.noise**2, fit.level) * share**2
 
 
-def allow_for_kernel_error(y: Tensor, noise: Tensor) -> Tensor:
+def allow_for_kernel_error(y: Tensor, kernel: Tensor, noise: Tensor) -> Tensor:
     """Raise the (B,) noise level of a clean blurred picture y to what a measured or estimated kernel cannot explain.
 
     A fit absorbs that misfit as ripples, so no residual shows it, but it calls for a weight as noise does.
     """
     steps = Gradient(2)(y.detach())
     slope = (tree.dot(steps, steps) / y[0].numel()).sqrt()
-    misfit = round_to_spread(torch.minimum(KERNEL_SHIFT * slope, KERNEL_SHARE * measure_spread(y)), y)
-    return misfit.clamp(noise, MOST_RAISE * noise)
+    misfit = torch.minimum(KERNEL_SHIFT * slope, KERNEL_SHARE * measure_spread(y)) * _measure_blur(y, kernel)
+    return round_to_spread(misfit, y).clamp(noise, MOST_RAISE * noise)
 
 
 def allow_for_blocks(y: Tensor, kernel: Tensor, noise: Tensor) -> Tensor:
@@ -85,10 +85,15 @@ def allow_for_blocks(y: Tensor, kernel: Tensor, noise: Tensor) -> Tensor:
 
     That counts as far as the kernel spreads a point, since in a sharp picture smoothing would do more harm.
     """
+    return noise.maximum(round_to_spread(estimate_block_error(y) * _measure_blur(y, kernel), y))
+
+
+def _measure_blur(y: Tensor, kernel: Tensor) -> Tensor:
+    """Measure how far each sample's kernel spreads a point, from 0 for a point to nearly 1 for a wide blur."""
     light = kernel.detach().abs()
     kept = tree.ratio(light.square().sum((-2, -1), keepdim=True), light.sum((-2, -1), keepdim=True).square())
     kept = kept.expand(*y.shape[:-2], 1, 1)
-    return noise.maximum(round_to_spread(estimate_block_error(y) * (1 - tree.total(kept) / kept[0].numel()), y))
+    return 1 - tree.total(kept) / kept[0].numel()
 
 
 def compute_impulse_weight(data: Measured, multiple: float) -> Tensor:

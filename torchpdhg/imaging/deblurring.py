@@ -203,6 +203,7 @@ class DeblurringProblem(Inverse):
         self.kernel, self.background, self.is_stack = kernel, level, as_stack and counts and ndim == 3
         self._sets_tol = self.is_stack and "tol" in settings.unset
         settings = settings.with_solver(tol=STACK_TOL) if self._sets_tol else settings
+        self._wraps = padding == "circular"
         super().__init__(blur, data, images._replace(data=data), settings)
         if padding == "free":
             vars(self).update(vars(self.free_border()))
@@ -214,7 +215,8 @@ class DeblurringProblem(Inverse):
             self.y.shape[-ndim:], self.kernel.shape[-ndim:], settings.fidelity == "kl" and ndim == 3
         )
         settings = settings.with_solver(tol=FREE_STACK_TOL) if self._sets_tol else settings
-        return self.replace(A=Crop(margins) @ self.A, images=self.images._replace(margins=margins), settings=settings)
+        images = self.images._replace(margins=margins)
+        return self.replace(A=Crop(margins) @ self.A, images=images, settings=settings, _wraps=False)
 
     def select(self, chosen: Tensor, weight: Any) -> tuple[Self, Any]:
         """Give the circular problem of the samples that the (B,) mask `chosen` marks, and their weight."""
@@ -236,7 +238,9 @@ class DeblurringProblem(Inverse):
         # A level that the caller states is all the error that there is.
         if self.settings.ndim != 2 or not (given is None or isinstance(given, Noise)):
             return level
-        return allow_for_blocks(self.y, self.kernel, allow_for_kernel_error(self.y, level))
+        # Only a simulation wraps round its borders, and its kernel is exact.
+        level = level if self._wraps else allow_for_kernel_error(self.y, self.kernel, level)
+        return allow_for_blocks(self.y, self.kernel, level)
 
     def weight(self, noise: Tensor) -> Tensor:
         if not self.is_stack or self.settings.name is None:
