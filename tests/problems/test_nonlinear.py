@@ -285,12 +285,24 @@ def test_bad_arguments_are_named(forward, options, message):
         pdhg.reconstruct(Nonlinear(forward), torch.cat([X, X]), 0.1, **{"start": X} | options)
 
 
-@pytest.mark.parametrize("gain", [1e-18, 1e-12, 1e-7, 1e7, 1e10])
+@pytest.mark.parametrize("gain", [1e-18, 1e-12, 1e-7, 1e8])
 def test_units_that_lie_far_apart_are_solved_or_refused(gain):
     x, F = picture(8), Nonlinear(lambda x: gain * x.square())
     solve = partial(pdhg.reconstruct, F, F(x), 0, start=torch.ones_like(x))
-    if 1e-8 < gain < 1e8:
+    if gain > 1e-8:
         assert_close(solve().x, x, atol=1e-4, rtol=0)
     else:
         with pytest.raises(ValueError, match="give x or y in other units"):
             solve()
+
+
+def test_parameters_whose_units_lie_far_apart_are_fitted_or_refused():
+    def fit(rate):
+        times, true = torch.linspace(0.1, 3, 20) / rate, torch.tensor([[1.0, rate]])
+        F = Nonlinear(lambda x: x[:, :1] * torch.exp(-times * x[:, 1:]))
+        return pdhg.reconstruct(F, F(true), start=true * torch.tensor([0.7, 1.5]), ndim=1).x / true
+
+    for rate in (1e-9, 1e9):
+        assert_close(fit(rate), torch.ones(1, 2), atol=1e-3, rtol=0)
+    with pytest.raises(ValueError, match="one channel of x as for a unit of another"):
+        fit(1e12)

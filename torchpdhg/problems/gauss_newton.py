@@ -44,6 +44,8 @@ KINK_STEPS, IDLE_STEPS = 3, 10
 # A norm is estimated anew for each step, so by few Lanczos steps and with a wider margin.
 NORM_STEPS, NORM_MARGIN = 10, 1.05
 PROBES, MOST_PARAMETERS = 4, 24
+# A channel whose sensitivity is below this share of the largest counts as having no effect.
+LEAST_SENSITIVITY = 1e-12
 # Pixels are held to the first multiple of the usual sensitivity, which the scatter of the probes stays below, if one
 # exceeds the second. For milder cases, such as maps of T2, that saved no steps and made each dearer.
 UNEVEN, VERY_UNEVEN = 4.0, 16.0
@@ -85,7 +87,7 @@ def even_out(sensitivity: Tensor, x: Tensor, ndim: int) -> tuple[Tensor, Tensor]
 def balance_channels(sensitivity: Tensor) -> Tensor:
     """Give each channel the unit in which it moves the data as much as the most sensitive one does in its own."""
     top = tree.spread(tree.largest(sensitivity), sensitivity)
-    return tree.ratio(top, torch.where(sensitivity > 1e-12 * top, sensitivity, 0.0), 1.0)
+    return tree.ratio(top, torch.where(sensitivity > LEAST_SENSITIVITY * top, sensitivity, 0.0), 1.0)
 
 
 class _Rescaled(Composition):

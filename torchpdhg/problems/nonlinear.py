@@ -43,8 +43,10 @@ MARGIN = 1e-4
 WRONG_GAIN = 3.0
 # Channels whose effects on the data differ by less than this factor keep their units.
 LIKE_UNITS = 2.0
-# The largest derivative of forward, and the reciprocal of the least. Steps went wrong at a hundred times these.
-MOST_GAIN = {torch.float32: 1e8, torch.float64: 1e14}
+# The least that forward's largest derivative may be. Steps went wrong at a hundredth of these.
+LEAST_GAIN = {torch.float32: 1e-8, torch.float64: 1e-14}
+# A channel matters if changing it by its own size does this share of what the most effective one does.
+MATTERS = 1e-6
 
 
 class NonlinearProblem(Inverse):
@@ -285,19 +287,27 @@ def _build_problem(forward: Nonlinear, y: Tensor, start: Any, settings: Settings
                 f"the derivative of forward is zero at the start of sample {int(flat.int().argmax())}, so no step "
                 "leads away from it; start elsewhere, such as at a constant that is not zero"
             )
-        _require_gain_in_range(Jacobian(A, x), x)
+        _require_like_units(Jacobian(A, x), x, settings.ndim)
     return problem.match_gain().avoid_singular_bounds()
 
 
-def _require_gain_in_range(jacobian: Jacobian, x: Tensor) -> None:
-    """Refuse units of x and y that lie so far apart that the steps, which take the gain's fourth power, would fail."""
-    pulled, most = jacobian.adjoint(tree.random_like(jacobian.value)), MOST_GAIN[tree.real_dtype(x)]
-    for gain in tree.largest(pulled.abs()).tolist():
-        if gain and not 1 / most < gain < most:
-            raise ValueError(
-                f"at the start, forward changes by {gain:.0e} for each unit of x, and {x.dtype} allows {1 / most:.0e} "
-                f"to {most:.0e}; give x or y in other units, so that they are of like size"
-            )
+def _require_like_units(jacobian: Jacobian, x: Tensor, ndim: int) -> None:
+    """Refuse units that lie so far apart that the steps would leave x, or one of its channels, where it is."""
+    probes = (tree.random_like(jacobian.value, seed) for seed in range(gauss_newton.PROBES))
+    gains = torch.stack([jacobian.adjoint(probe).abs() for probe in probes]).amax(0)
+    effects = gains * x.abs()
+    if not gauss_newton.is_list(x):
+        gains, effects = (own.amax(tuple(range(-ndim, 0)), keepdim=True) for own in (gains, effects))
+    top, most = (tree.spread(tree.largest(own), own) for own in (gains, effects))
+    if (faint := (top > 0) & (top < LEAST_GAIN[tree.real_dtype(x)])).any():
+        fault = f"too little for each unit of x for {x.dtype}, in sample {int(faint.int().argmax())}"
+    elif ((effects > MATTERS * most) & (gains < 10 * gauss_newton.LEAST_SENSITIVITY * top)).any():
+        fault = "over 1e11 times as much for a unit of one channel of x as for a unit of another"
+    else:
+        return
+    raise ValueError(
+        f"at the start, forward changes {fault}; give x or y in other units, so that they are of like size"
+    )
 
 
 def restore_nonlinear(
