@@ -249,9 +249,9 @@ class Reconstruction(PlainArguments, lightning.LightningModule):
                 return self._log_scores(stage, {"psnr": (error,)})
             results, targets = scale_for_scores(results, targets.to(widen(batch["target"]).dtype))
             if not batch["target"].is_complex():
-                # Results are clipped to [0, 1] by custom, but never to less than their target's own range.
+                # Results are clipped to [0, 1] by custom, but not on a side where their target goes further.
                 low, high = (tree.spread(own, targets) for own in targets.flatten(1).aminmax(dim=1))
-                results = results.clamp(low.clamp_max(0), high.clamp_min(1))
+                results = results.clamp(torch.where(low < 0, -math.inf, 0.0), torch.where(high > 1, math.inf, 1.0))
         self._log_scores(stage, measure_slices(results, targets), scoring and scoring.volume)
         if index < 3 and isinstance(self.logger, TensorBoardLogger) and results.ndim > 3:
             panels = torch.stack([results[0], targets[0], 5 * (results[0] - targets[0]).abs()]).clamp(0, 1)

@@ -342,9 +342,14 @@ def test_the_second_derivative_of_a_linear_solve_is_right_or_refused():
         return (LeastSquares(op.Convolution(kernel), IMAGE).prox(x, 0.7) * IMAGE).sum()
 
     kernel, x, slope = nn.Parameter(KERNEL.clone()), IMAGE.clone().requires_grad_(), torch.func.grad(loss)
-    for first in (kernel, x):
+    for first, second in [(kernel, kernel), (x, kernel), (kernel, x)]:
         with pytest.raises(RuntimeError, match="no second derivative in its operator"):
-            torch.autograd.grad(torch.autograd.grad(loss(kernel, x), first, create_graph=True)[0].sum(), kernel)
+            torch.autograd.grad(torch.autograd.grad(loss(kernel, x), first, create_graph=True)[0].sum(), second)
+    curvatures = [
+        torch.autograd.grad(torch.autograd.grad(loss(own, x) ** 2, x, create_graph=True)[0].sum(), x)
+        for own in (kernel, KERNEL)
+    ]
+    assert_close(*curvatures)
     (low_rank,) = torch.autograd.grad((threshold_singular_values(x, torch.ones(2)) * IMAGE).sum(), x, create_graph=True)
     with pytest.raises(RuntimeError, match="nuclear norm has no second derivative"):
         torch.autograd.grad(low_rank.sum(), x)

@@ -23,7 +23,7 @@ from torchpdhg.core.scalars import is_number, require_choice
 # no whole number is a mark in one mask and a factor in another.
 LEAST_FACTOR, LARGEST_FACTOR = -0.5, 1.9
 # A mask within so many rounding errors of whole numbers holds those, as after an FFT and its inverse.
-ROUNDING = 16
+ROUNDING, MOST_SLACK = 16, 0.01
 
 
 def parse_mask(value: Any) -> Tensor:
@@ -42,7 +42,7 @@ def parse_mask(value: Any) -> Tensor:
     sizes = mask.abs()
     marks = sizes.round()
     slack = ROUNDING * min(tree.eps(sizes), torch.finfo(torch.float32).eps) * (marks.max() if marks.numel() else 0)
-    whole = ((sizes - marks).abs() <= slack).all()
+    whole = (((sizes - marks).abs() <= slack) & ((sizes - marks).abs() < MOST_SLACK)).all()
     if not is_readable(mask) or is_transformed():
         return torch.where(whole & ((mask.real > 1) | (mask.real < 0)), marks.detach().clamp_max(1), mask.real)
     if whole:
@@ -58,11 +58,12 @@ def parse_mask(value: Any) -> Tensor:
 
 
 def _read_marks(marks: Tensor) -> Tensor:
-    """Convert whole numbers to booleans, but refuse an 8-bit picture with dark shades, which could mean either."""
+    """Convert whole numbers to booleans, but refuse a picture with dark shades, which could mean either."""
     known = marks != 0
     if marks.dtype != torch.bool and marks.numel() and is_readable(marks) and not is_transformed():
         shades = marks.float()
-        if 128 <= (white := shades.max()) <= 255 and (known & (shades < white / 2)).any():
+        white = float(shades.max())
+        if (2**7 <= white < 2**8 or 2**15 <= white < 2**16) and (known & (shades < white / 2)).any():
             raise ValueError(
                 f"mask has shades between 0 and {white:g}, as a JPEG or a picture with smooth edges does; threshold "
                 f"it, as in mask > {white // 2:g}, or pass mask != 0 if every shade marks a known entry"

@@ -116,11 +116,14 @@ class _FirstOrder(torch.autograd.Function):
         return tangent
 
 
-def refuse_second_derivative(value: Tensor, reason: str) -> Tensor:
-    """Return a value whose graph is right only to first order, so that differentiating its gradient raises."""
+def refuse_second_derivative(value: Tensor, reason: str, source: Tensor | None = None) -> Tensor:
+    """Return a value whose graph is right only to first order, so that differentiating its gradient raises.
+
+    With a `source`, that raises only where it is differentiated in what the source depends on.
+    """
     if not is_recorded(value) or is_traced(value) or is_transformed():
         return value
-    return _FirstOrder.apply(value, value.flatten()[:0].sum(), reason)
+    return _FirstOrder.apply(value, (value if source is None else source).flatten()[:0].sum(), reason)
 
 
 def iterate_chebyshev(residual: Callable[[Tensor], Tensor], x: Tensor, steps: int) -> Tensor:

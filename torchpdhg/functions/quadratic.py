@@ -297,13 +297,19 @@ def solve_shifted(operator: LinearOperator, resolvent: Resolvent, rhs: Tree, t: 
         return x
     fixed = tree.detach(x)
     shift = tree.scale(restrict(operator.normal(fixed), fixed), t)
-    x = tree.sub(x, apply_linear(solve, solve, tree.sub(shift, tree.detach(shift)), rhs))
+    correction = apply_linear(solve, solve, tree.sub(shift, tree.detach(shift)), rhs)
     if is_transformed():
+        x = tree.sub(x, correction)
         # A transform cannot be refused in its backward pass, and one more correction is right to second order.
         excess = tree.sub(tree.add_scaled(x, t, restrict(operator.normal(x), x)), rhs)
         return tree.sub(x, apply_linear(solve, solve, tree.sub(excess, tree.detach(excess)), rhs))
     if not is_recorded(*tree.leaves(shift)):
-        return x
+        return tree.sub(x, correction)
     reason = "a linear solve has no second derivative in its operator or step; unroll a method with no such solve, "
     reason += "as with method='condat_vu', tol=0 and backend='torch'"
-    return tree.apply(lambda leaf: refuse_second_derivative(leaf, reason), x)
+
+    def subtract(leaf: Tensor, change: Tensor, source: Tensor) -> Tensor:
+        # Only the second derivative in rhs alone is whole.
+        return refuse_second_derivative(leaf - refuse_second_derivative(change, reason, leaf), reason, source)
+
+    return tree.apply(subtract, x, correction, shift)
