@@ -79,6 +79,9 @@ if __name__ == "__main__":
         getattr(importlib.import_module(sys.argv[1]), name)()
     distributed.barrier()
     distributed.destroy_process_group()
+    # A thread that torch leaves behind can abort a rank while Python shuts down, after all its checks have passed.
+    sys.stdout.flush()
+    os._exit(0)
 
 
 def steps(*shape, dtype=torch.float32):
