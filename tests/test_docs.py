@@ -104,7 +104,9 @@ def test_shell_examples(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_script_for_torchrun(tmp_path, monkeypatch):
-    (tmp_path / "volume.py").write_text("\n".join(code_blocks(ROOT / "docs" / "distributed.md", "py")), "utf-8")
+    # torch can abort a finished rank while Python shuts down.
+    lines = [*code_blocks(ROOT / "docs" / "distributed.md", "py"), "import os, sys; sys.stdout.flush(); os._exit(0)"]
+    (tmp_path / "volume.py").write_text("\n".join(lines), "utf-8")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     assert torchrun(2, "volume")[0].count("True") == 2
 
