@@ -188,9 +188,7 @@ class OperatorData(ImageData):
             y, second, level = given[:, 0], given[:, -1], self.sigma
         else:
             exact = A(given)
-            energy = tree.dot(exact, exact)
-            # The root's slope would be infinite for a blank image.
-            level = self.noise * (energy + (energy == 0)).sqrt() * (energy > 0) / exact[0].numel() ** 0.5
+            level = self.noise * tree.root(tree.dot(exact, exact)) / exact[0].numel() ** 0.5
             y, second = (tree.add_scaled(exact, level, draw_noise()) for _ in range(2))
         if not self.noisy or predicting.any():
             return batch | {"inputs": (y, A)}

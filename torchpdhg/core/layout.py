@@ -42,7 +42,8 @@ def parse_mask(value: Any) -> Tensor:
     sizes = mask.abs()
     marks = sizes.round()
     slack = ROUNDING * min(tree.eps(sizes), torch.finfo(torch.float32).eps) * (marks.max() if marks.numel() else 0)
-    whole = (((sizes - marks).abs() <= slack) & ((sizes - marks).abs() < MOST_SLACK)).all()
+    error = (sizes - marks).abs()
+    whole = ((error <= slack) & (error < MOST_SLACK)).all()
     if not is_readable(mask) or is_transformed():
         return torch.where(whole & ((mask.real > 1) | (mask.real < 0)), marks.detach().clamp_max(1), mask.real)
     if whole:

@@ -138,11 +138,7 @@ class CTProblem(Inverse):
         # The rules for the noise and the weight do not depend on the axis, so one projector serves all scans.
         self.projector, self.sinograms = scans.projectors.get_operator(0), scans.pick_rows(scans.data)
         # An implicit gradient does not depend on the start.
-        with (
-            torch.no_grad()
-            if settings.solver.tol != 0 and settings.solver.grad in ("auto", "implicit")
-            else nullcontext()
-        ):
+        with torch.no_grad() if settings.solver.is_implicit else nullcontext():
             start = scans.projectors.map_groups(back_project, scans.data[:, 0])[:, None]
         # Where not all views see it, the back-projection of a whole object holds only artefacts.
         cut_off = is_cut_off(self.sinograms).view(len(start), -1).any(1)

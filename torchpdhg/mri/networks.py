@@ -14,6 +14,7 @@ from torchpdhg.core.linalg import quantise, refuse_gradient
 from torchpdhg.core.module import match_precision
 from torchpdhg.core.placement import place_arguments
 from torchpdhg.core.scalars import require_choice, require_count
+from torchpdhg.model_files import LEARNED_OPERATOR
 from torchpdhg.mri.coils import find_smooth_phase
 from torchpdhg.mri.dynamic import DynamicMRIProblem, as_cartesian_series, as_series
 from torchpdhg.mri.inputs import Samples, as_kspace, as_maps, as_mask, as_samples, get_image_shape, is_non_cartesian
@@ -93,7 +94,7 @@ class MRIReconstructor(Task):
             framed = getattr(trajectory, "ndim", 0) == getattr(kspace, "ndim", 0) == 4
             return self._run_non_cartesian(as_samples(kspace, trajectory, shape, framed), maps, iterates)
         scan = as_kspace(kspace)
-        learned = getattr(mask, "requires_grad", False) or hasattr(self, "learned_operator")
+        learned = getattr(mask, "requires_grad", False) or hasattr(self, LEARNED_OPERATOR)
         mask = as_mask(mask, scan)
         if not (learned or self.training):
             _warn_of_factors(mask)

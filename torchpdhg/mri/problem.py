@@ -49,7 +49,7 @@ class MRIProblem(Inverse):
         self.measurement, self.noise_factor, solver = measurement, measurement.factor, settings.solver
         self.for_network = has_network(settings.regularizer)
         # Unrolled steps would have to record the fit too.
-        implicit = solver.tol != 0 and solver.grad in ("auto", "implicit") and not self.for_network
+        implicit = solver.is_implicit and not self.for_network
         self.starts_from_fit = implicit and measurement.has_cheap_fit and solver.init is None
         A, data = measurement.operator, measurement.data
         if implicit and settings.fidelity == "l2" and solver.method == "auto":

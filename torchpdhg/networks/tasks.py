@@ -11,6 +11,7 @@ from torchpdhg.core.checks import as_data
 from torchpdhg.core.linalg import quantise
 from torchpdhg.core.module import Module
 from torchpdhg.core.placement import place_arguments
+from torchpdhg.model_files import LEARNED_OPERATOR
 from torchpdhg.networks.foreign import apply_with_physics, takes_physics
 from torchpdhg.networks.stages import apply_network, normalise
 from torchpdhg.operators import LinearOperator
@@ -89,7 +90,7 @@ class Reconstructor(Task):
     @place_arguments
     def forward(self, y: Any, operator: Any = ..., *, iterates: bool = False) -> Tensor:
         if operator is ...:
-            if (operator := getattr(self, "learned_operator", None)) is None:
+            if (operator := getattr(self, LEARNED_OPERATOR, None)) is None:
                 raise TypeError("the model has no learned operator of its own, so call it as model(y, A)")
             if not (isinstance(operator, LinearOperator) or is_foreign(operator)):
                 raise TypeError(

@@ -132,7 +132,7 @@ def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
     plain, growth = _split_growth(problem)
     fit = _fit_first_estimate(plain, noise)
     counts = CountScale(fit.x) if settings.fidelity == "kl" else growth
-    implicit = options.tol > 0 and options.grad in ("auto", "implicit")
+    implicit = options.is_implicit
     direct = problem.is_least_squares and implicit and not is_unmatched(data.A) and options.changed <= OF_ANY_METHOD
     curvature, solutions = problem.measure_curvature(fit.noise), list[Solution]()
 

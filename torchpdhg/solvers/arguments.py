@@ -86,6 +86,11 @@ class SolverOptions:
         return self.grad if self.grad != "auto" else "implicit" if self.tol > 0 else "unroll"
 
     @property
+    def is_implicit(self) -> bool:
+        """Whether the solve runs to a tolerance and is differentiated there, so that its start does not matter."""
+        return self.tol > 0 and self.gradient_mode == "implicit"
+
+    @property
     def is_recorded(self) -> bool:
         """Whether autograd records the iterations themselves, and not just an implicit gradient of their result."""
         return torch.is_grad_enabled() and self.gradient_mode != "implicit"
