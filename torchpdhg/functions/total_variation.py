@@ -29,7 +29,16 @@ from torchpdhg.functions.norms import L1, L21, GroupNorm, Huber
 from torchpdhg.functions.quadratic import SquaredL2, Zero, flatten_step
 from torchpdhg.functions.scaling import Scales, keep_scale, make_scales
 from torchpdhg.kernels.filters import FilterKernel
-from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, align_axes, is_per_sample, to_real_tensor
+from torchpdhg.kernels.tv import (
+    MOST_CHANNELS,
+    Fidelity,
+    TGVKernel,
+    TVKernel,
+    align_axes,
+    fold_channels,
+    is_per_sample,
+    to_real_tensor,
+)
 from torchpdhg.operators import Gradient, LinearOperator
 from torchpdhg.operators.base import make_range_zeros
 
@@ -199,21 +208,27 @@ def match_tv_kernel(g: Function, K: Any, x: Tensor) -> TVKernel | None:
     y = x.unsqueeze(1).expand(-1, K.ndim, *x.shape[1:])
     axes, spatial = set(g._get_axes(y)), range(y.ndim - K.ndim, y.ndim)
     shared = {axis for axis in range(1, spatial.start) if y.shape[axis] > 1}
-    if axes.intersection(spatial) or not (shared <= axes or shared.isdisjoint(axes)):
-        return None
     has_channels = spatial.start == 3
+    many = has_channels and x.shape[1] > MOST_CHANNELS
+    separate = 2 in shared - axes and (1 in shared & axes or many)
+    shared -= {2} if separate else set()
+    if axes.intersection(spatial) or not (shared <= axes or shared.isdisjoint(axes)) or (many and not separate):
+        return None
     weight = to_real_tensor(g._align_groups("weight", y), y)
+    weight = align_axes(weight, y) if weight.ndim else weight
+    delta = align_axes(g._align_groups("delta", y), y) if g._smoothed else None
+    if separate:
+        weight, delta, y = fold_channels(weight, x, 2), fold_channels(delta, x, 2), y[:, :, :1]
     if weight.ndim:
-        weight = align_axes(weight, y)
         if weight.shape[1] > 1:
             weight = flatten_directions(weight, y, has_channels)
         elif has_channels:
             weight = weight[:, 0]
-    delta = align_axes(g._align_groups("delta", y), y) if g._smoothed else None
     if delta is not None and not is_per_sample(delta):
         return None
     delta = None if delta is None else delta.flatten()
-    return TVKernel("iso" if shared <= axes else "aniso", weight, delta, K.boundary, K.spacing, has_channels)
+    kind = "iso" if shared <= axes else "aniso"
+    return TVKernel(kind, weight, delta, K.boundary, K.spacing, has_channels, separate=separate)
 
 
 def flatten_directions(maps: Tensor, y: Tensor, has_channels: bool) -> Tensor:
@@ -226,5 +241,5 @@ def flatten_directions(maps: Tensor, y: Tensor, has_channels: bool) -> Tensor:
 
 
 def is_kernel_layout(x: Tensor, ndim: int) -> bool:
-    """Whether the compiled total variation kernels support the shape and channels of x, with `ndim` spatial axes."""
-    return ndim <= 3 and x.ndim in (ndim + 1, ndim + 2) and math.prod(x.shape[1:-ndim]) <= MOST_CHANNELS
+    """Whether the compiled total variation kernels support the axes of x, with `ndim` spatial axes."""
+    return ndim <= 3 and x.ndim in (ndim + 1, ndim + 2)

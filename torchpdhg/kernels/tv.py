@@ -123,7 +123,8 @@ def iterate_tv(x: Tensor, *arguments: Any, **how: Any) -> tuple[Tensor, Tensor, 
     return import_launcher(x).tv_iterations(x, *arguments, **how)
 
 
-# Channels are unrolled on the CPU, so compile time grows with them, and on CUDA they share a tile.
+# Channels are unrolled on the CPU, so compile time grows with them, and on CUDA they share a tile. Channels
+# that share no norm have no limit, since they can run as samples.
 MOST_CHANNELS = 16
 
 
@@ -140,10 +141,35 @@ class Fidelity(NamedTuple):
     upper: Tensor | None = None
 
 
+def fold_channels(value: Any, like: Tensor, axis: int = 1) -> Any:
+    """Make each channel a sample, as from (B, C, …) to (B·C, 1, …), of a tensor that broadcasts against `like`.
+
+    The value's channels are on `axis`, or it has one entry for each sample. What all of them share stays as it is.
+    """
+    if not isinstance(value, Tensor) or value.ndim == 0:
+        return value
+    if value.ndim <= axis:
+        return value if len(value) == 1 else value[:, None].expand(like.shape[:2]).flatten()
+    if len(value) == value.shape[axis] == 1:
+        return value
+    moved = value.movedim(axis, 1)
+    return moved.expand(*like.shape[:2], *moved.shape[2:]).flatten(0, 1).unsqueeze(axis)
+
+
+def _unfold_channels(value: Tensor, like: Tensor, axis: int = 1) -> Tensor:
+    return value.squeeze(axis).unflatten(0, like.shape[:2]).movedim(1, axis)
+
+
+def _name_boundary(boundary: str, separate: bool, weight: Tensor) -> str:
+    # Channels that are samples are most often a network's small feature maps.
+    return "flat" if separate and boundary == "neumann" and is_on_host(weight) else boundary
+
+
 class TVKernel(NamedTuple):
     """The parameters of a TV regularizer, with a method that runs fused PDHG iterations on it.
 
-    x is (B, C, …) or, without `has_channels`, (B, …). `check` is the first-use check of a device that has one.
+    x is (B, C, …) or, without `has_channels`, (B, …). `check` is the first-use check of a device that has one. With
+    `separate`, the kernel takes each channel as a sample, for which `weight` and `delta` are laid out already.
     """
 
     kind: str
@@ -153,15 +179,21 @@ class TVKernel(NamedTuple):
     spacing: tuple[float, ...] | None
     has_channels: bool
     check: Callable[..., bool] | None = None
+    separate: bool = False
 
     def model(self, fidelity: str) -> str:
-        return encode_model(self.kind, fidelity, self.boundary, self.spacing)
+        return encode_model(
+            self.kind, fidelity, _name_boundary(self.boundary, self.separate, self.weight), self.spacing
+        )
 
     def ndim(self, x: Tensor) -> int:
         return x.ndim - 1 - self.has_channels
 
-    def with_channels(self, x: Any) -> Any:
-        return x if self.has_channels or x is None else x[:, None]
+    def arrange(self, value: Any, x: Tensor) -> Any:
+        """Give a tensor that broadcasts against x the kernel's axes of samples and channels."""
+        if self.separate:
+            return fold_channels(value, x)
+        return value if self.has_channels or value is None else value[:, None]
 
     def is_trusted(self, fidelity: Fidelity, *state: Tensor) -> bool:
         """Whether the kernel for this data term has passed its first-use check.
@@ -170,7 +202,7 @@ class TVKernel(NamedTuple):
         """
         if self.check is None:
             return True
-        data, mask = self.with_channels(fidelity.data), self.with_channels(fidelity.mask)
+        data, mask = self.arrange(fidelity.data, fidelity.data), self.arrange(fidelity.mask, fidelity.data)
         tracked = *state, data, self.weight, *([] if self.delta is None else [self.delta])
         backward, bounded = bool(state) and is_recorded(*tracked), fidelity.lower is not None
         return self.check(self.model(fidelity.kind), data, self.weight, self.delta, mask, backward, bounded)
@@ -188,16 +220,20 @@ class TVKernel(NamedTuple):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Run one compiled PDHG iteration per entry of `steps`; return (x, y, convergence statistics if `measure`).
 
-        See `iterate_tv`. `how` holds the CPU kernel's `in_place` or `band`, which take no gradient.
+        See `iterate_tv`. `how` holds the CPU kernel's `in_place` or `band`, which take no gradient and no
+        separate channels.
         """
-        kind, data, mask, lower, upper = fidelity
+        (kind, data, mask, lower, upper), like = fidelity, x
+        if self.separate:
+            y = fold_channels(y, x, 2)
+            tau, sigma, lower, upper = (fold_channels(each, x) for each in (tau, sigma, lower, upper))
         x, y, sums = iterate_tv(
-            self.with_channels(x),
+            self.arrange(x, x),
             y if self.has_channels else y[:, :, None],
-            self.with_channels(data),
+            self.arrange(data, x),
             self.weight,
             self.delta,
-            self.with_channels(mask),
+            self.arrange(mask, x),
             to_real_tensor(tau, x),
             to_real_tensor(sigma, x),
             flatten_steps(steps),
@@ -207,27 +243,57 @@ class TVKernel(NamedTuple):
             measure,
             **how,
         )
+        if self.separate and measure:
+            values, residuals = sums.unflatten(1, like.shape[:2]).split(2)
+            sums = torch.cat([values.sum(2), torch.linalg.vector_norm(residuals, dim=2)])
+        if self.separate:
+            return _unfold_channels(x, like), _unfold_channels(y, like, 2), sums
         return (x, y, sums) if self.has_channels else (x[:, 0], y[:, :, 0], sums)
 
 
-class TGVKernel(NamedTuple):
-    """The parameters of 2-D TGV, with a method that runs fused PDHG iterations on it.
+# Where the image, its vector field and their two duals have their channels.
+_CHANNEL_AXES = (1, 2, 2, 2)
 
-    A sample has one weight of each order, and variables and steps are pairs.
+
+class TGVKernel(NamedTuple):
+    """The parameters of TGV, with a method that runs fused PDHG iterations on it.
+
+    A sample has one weight of each order, and variables and steps are pairs. `separate` is as in `TVKernel`.
     """
 
     weights: list[Tensor]
     boundary: str
     spacing: tuple[float, ...] | None
+    separate: bool = False
 
     def model(self, fidelity: str) -> str:
-        return encode_model("tgv", fidelity, self.boundary, self.spacing)
+        return encode_model(
+            "tgv", fidelity, _name_boundary(self.boundary, self.separate, self.weights[0]), self.spacing
+        )
+
+    def _list_arguments(self, x: Any, y: Any, fidelity: Fidelity, tau: Any, sigma: Any, steps: Sequence[Step]) -> Any:
+        sizes = tree.leaves(tree.apply(lambda leaf, step: to_real_tensor(step, leaf), (x, y), (tau, sigma)))
+        state, data, mask = [*x, *y], fidelity.data, fidelity.mask
+        if self.separate:
+            state = [fold_channels(each, x[0], axis) for each, axis in zip(state, _CHANNEL_AXES, strict=True)]
+            data, mask, *sizes = (fold_channels(each, x[0]) for each in (data, mask, *sizes))
+        return state, data, mask, self.weights, sizes, flatten_steps(steps), self.model(fidelity.kind)
 
     def run(self, x: Any, y: Any, fidelity: Fidelity, tau: Any, sigma: Any, steps: Sequence[Step]) -> tuple[Any, Any]:
-        sizes = tree.leaves(tree.apply(lambda leaf, step: to_real_tensor(step, leaf), (x, y), (tau, sigma)))
-        constants = fidelity.data, fidelity.mask, self.weights, sizes, flatten_steps(steps), self.model(fidelity.kind)
-        state = torch.ops.torchpdhg.tgv_iterations([*x, *y], *constants)
+        state = torch.ops.torchpdhg.tgv_iterations(*self._list_arguments(x, y, fidelity, tau, sigma, steps))
+        if self.separate:
+            state = [_unfold_channels(each, x[0], axis) for each, axis in zip(state, _CHANNEL_AXES, strict=True)]
         return tuple(state[:2]), tuple(state[2:])
+
+    def measure(self, x: Any, y: Any, fidelity: Fidelity, tau: Any, sigma: Any) -> Tensor:
+        """Take the (16, B) sums of a stopping test in one pass on the CPU, with no temporary image.
+
+        They are f(x), g(Kx), g at the trial update's point, and the pairing there. The squared norms of both parts of
+        x, y, Kx, Kᴴy, the primal residual and the excess follow.
+        """
+        arguments = self._list_arguments(x, y, fidelity, tau, sigma, [Step(relaxation=0.0)])
+        (sums,) = import_launcher(x[0]).tgv_iterations(*arguments, measure=True)
+        return sums.unflatten(1, (len(x[0]), -1)).sum(2)
 
 
 def flatten_steps(steps: Sequence[Step]) -> list[float]:

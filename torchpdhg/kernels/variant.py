@@ -8,6 +8,8 @@ from torch import Tensor
 # (B, iterations, 5) tensor instead, which adds a multiple of the weight. The backward pass then ends with the
 # (B, iterations, 4) gradients of log τ, log σ, θ and that multiple's logarithm.
 Schedule = list[float] | Tensor
+# The most entries of a plane that is taken as one row. Beyond, a whole plane's tape leaves the core's own cache.
+MOST_FLAT = 2048
 
 
 class Variant(NamedTuple):
@@ -18,6 +20,7 @@ class Variant(NamedTuple):
     or `"given"` when the data are the primal update itself, computed elsewhere. `parts` is 2 for complex data.
     `weights` and `masks` count the maps: 0 for none, 1 for a shared one, one per channel, or for weights one per
     direction and channel. `spaced` says that each axis has a voxel size, and `learned` that the steps get gradients.
+    `flat` says that the CPU takes each plane as one row, which fills the vectors however short its lines are.
     """
 
     regularizer: str
@@ -31,10 +34,16 @@ class Variant(NamedTuple):
     huber: bool
     spaced: bool
     learned: bool = False
+    flat: bool = False
 
     @property
     def planes(self) -> int:
         return self.channels * self.parts
+
+    @property
+    def sums(self) -> int:
+        """How many sums the CPU kernel takes for a stopping test."""
+        return 16 if self.regularizer == "tgv" else 4
 
     @property
     def key(self) -> str:
@@ -42,13 +51,16 @@ class Variant(NamedTuple):
 
     @staticmethod
     def from_key(key: str) -> "Variant":
-        regularizer, fidelity, periodic, *counts, huber, spaced, learned = key.split("_")
-        flags = (flag == "1" for flag in (huber, spaced, learned))
+        regularizer, fidelity, periodic, *counts, huber, spaced, learned, flat = key.split("_")
+        flags = (flag == "1" for flag in (huber, spaced, learned, flat))
         return Variant(regularizer, fidelity, periodic == "1", *map(int, counts), *flags)  # type: ignore[arg-type]
 
 
 def encode_model(regularizer: str, fidelity: str, boundary: str, spacing: tuple[float, ...] | None) -> str:
-    """Join a TV problem's regularizer, data term, boundary and voxel sizes into a string, for `torch.library`."""
+    """Join a TV problem's regularizer, data term, boundary and voxel sizes into a string, for `torch.library`.
+
+    The boundary `"flat"` is Neumann's, and lets small planes take a flat variant.
+    """
     return " ".join([regularizer, fidelity, boundary, *[str(size) for size in spacing or ()]])
 
 
@@ -75,6 +87,7 @@ def find_variant(model: str, x: Tensor, weight: Tensor, mask: Tensor | None, hub
         0 if mask is None else mask.shape[1],
         huber,
         bool(spacing),
+        flat=boundary == "flat" and x.ndim > 3 and x.shape[-2] * x.shape[-1] <= MOST_FLAT,
     )
 
 

@@ -435,7 +435,7 @@ def _stack_schedule(x: Tensor, tau: Tensor, theta: Tensor, sigma: Tensor, weight
 def _match_tv_run(g: Any, K: Any, x: Tensor, fidelity: Fidelity) -> Run | None:
     """Return a function that runs PDHG iterations in a compiled kernel if g(Kx) is total variation, or else None."""
     kernel = match_tv_kernel(g, K, x) if get_kind(K) is Gradient else None
-    if kernel is None or not kernel.has_channels:
+    if kernel is None or kernel.separate or not kernel.has_channels:
         return None
     model, constants = kernel.model(fidelity.kind), (kernel.weight, kernel.delta, fidelity.mask)
     if not (is_on_host(x) or is_tv_trusted(model, x, *constants, torch.is_grad_enabled(), learned=True)):

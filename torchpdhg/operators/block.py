@@ -13,7 +13,7 @@ from torchpdhg.core.devices import is_recorded
 from torchpdhg.core.linalg import bound_largest_eigenvalue
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.core.tree import Tree
-from torchpdhg.operators.base import LinearOperator, Traits, Wrapper, make_traits
+from torchpdhg.operators.base import LinearOperator, Traits, Wrapper, make_range_zeros, make_traits
 from torchpdhg.operators.elementary import Identity
 from torchpdhg.operators.gradient import Gradient, SymmetrisedGradient
 
@@ -107,6 +107,13 @@ class SecondOrder(Block):
     @property
     def traits(self) -> Traits:
         return make_traits(spatial_axes=self.ndim, gradient_order=2)
+
+    def _make_range_zeros(self, x: Tree) -> Tree:
+        image, field = _unpack(x, 2)
+        slopes = make_range_zeros(Gradient(self.ndim), image)
+        if (field.shape, field.dtype) != (slopes.shape, slopes.dtype):
+            return super()._make_range_zeros(x)
+        return slopes, slopes[:, :1].expand(-1, self.ndim * (self.ndim + 1) // 2, *slopes.shape[2:])
 
 
 def tabulate_norms(norms: dict[tuple[int, int], Tensor], height: int, width: int) -> Tensor:

@@ -61,6 +61,8 @@ def _is_sliceable(problem: Problem) -> bool:
     x, kernel, f = problem.like, problem.kernel, problem.f
     if not isinstance(kernel, TVKernel) or problem.h is None or problem.convolution_fit or x.is_complex():
         return False
+    if kernel.separate:
+        return False
     # All else must treat the slices alike.
     held = [*list_tensors(f), kernel.weight, problem.preconditioner and problem.preconditioner.gains]
     local = kernel.ndim(x) == 3 and kernel.boundary == "neumann" and f.traits.separable and f.traits.self_contained

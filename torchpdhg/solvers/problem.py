@@ -42,6 +42,8 @@ class Problem:
     note = ""
     # Whether one kernel runs whole iterations.
     whole = False
+    # Whether it has a `sum_trial`, which makes the stopping test as cheap as a few iterations.
+    sums_trials = False
     # The most iterations worth asking of `iterate` at once.
     longest_run = 10**9
     # What runs g(K·), if a kernel does.
@@ -137,6 +139,10 @@ class Problem:
 
     def measure(self, x: Tree, y: Tree, tau: Tree, sigma: Tree, goal: Goal) -> Measures | None:
         """Let a subclass compute the objective, duality gap and residuals at (x, y); this base version returns None."""
+        return None
+
+    def sum_trial(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Tensor | None:
+        """Let a kernel take the sums of `Certifier.sum_part` over the whole of a problem that has no duality gap."""
         return None
 
     def adjoint(self, y: Tree) -> Tree:

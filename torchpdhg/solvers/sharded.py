@@ -57,7 +57,8 @@ class Sharded(Problem):
         self.backend, self.whole = local.backend, local.whole
         x = tree.first(self.like)
         # The CPU kernel can sweep, and measure, a band of its first axis.
-        self.banded = isinstance(local, FusedTV) and is_eager_cpu(x) and local.kernel.ndim(x) == -margins.axis > 1
+        ndim = local.kernel.ndim(x) if isinstance(local, FusedTV) and not local.kernel.separate else 0
+        self.banded = is_eager_cpu(x) and ndim == -margins.axis > 1
         # One large volume then keeps a single copy of its iterates.
         volume = len(x) == 1 and margins.axis == -3 and x.numel() >= LARGE_VOLUME // 4 and not x.is_complex()
         self.in_place = volume and bool(margins.own) and cast(Any, self.K).boundary == "neumann" and not needs_copies

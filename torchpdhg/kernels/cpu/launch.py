@@ -44,7 +44,24 @@ def _tabulate(tensors: Sequence[Tensor | None], ndim: int) -> np.ndarray:
             starts = [start + part for start in starts for part in (0, size // 2)]
         steps = (strides[0], strides[-ndim] if ndim > 1 else 0, strides[-2] if ndim > 2 else 0, strides[-1])
         rows += [(start, *steps) for start in starts]
-    return np.array(rows, np.int64)
+    return np.array(rows, np.int64).reshape(-1, 5)
+
+
+def _tabulate_rows(tensors: Sequence[Tensor | None], variant: Variant) -> np.ndarray:
+    """Build the table of tensors that `_pack` has prepared, in which a flat variant's last two axes are one."""
+    if not variant.flat:
+        return _tabulate(tensors, variant.ndim)
+    return _tabulate([each.view(*each.shape[:-2], -1) for each in tensors if each is not None], variant.ndim - 1)
+
+
+def _pack(tensors: Sequence[Any], variant: Variant, like: Tensor) -> list[Any]:
+    """For a flat variant, copy those tensors whose planes cannot be viewed as one row of the size of `like`'s."""
+
+    def pack(tensor: Tensor) -> Tensor:
+        whole = tensor.expand(*tensor.shape[:-2], *like.shape[-2:])
+        return whole.flatten(-2).view(whole.shape)
+
+    return [pack(each) if variant.flat and each is not None else each for each in tensors]
 
 
 def _make_gains(model: str, like: Tensor) -> dict[str, Tensor]:
@@ -82,9 +99,9 @@ def _tabulate_steps(schedule: Schedule, like: Tensor) -> np.ndarray:
     return steps
 
 
-def _measure_grid(x: Tensor) -> tuple[int, int, int, int]:
+def _measure_grid(variant: Variant, x: Tensor) -> tuple[int, int, int, int]:
     """Return the sizes of a (B, C, …) image or volume as (slices, rows per slice, width, width padded for SIMD)."""
-    *outer, width = x.shape[2:]
+    *outer, width = (*x.shape[2:-2], x.shape[-2] * x.shape[-1]) if variant.flat else x.shape[2:]
     slabs, lines = (*outer, 1, 1)[:2]
     return slabs, lines, width, (-(-width // PAD) + 1) * PAD
 
@@ -127,14 +144,14 @@ def _launch(
 
     A slab leaves the sweep `depth` slabs behind its front. `fields` counts those of the zeros, and of a row.
     """
-    slabs, lines, width, pitch = _measure_grid(x)
-    slot_mask = _count_slots(depth) - 1
+    slabs, lines, width, pitch = _measure_grid(variant, x)
+    slot_mask, columns = _count_slots(depth) - 1, x.shape[-1] * variant.flat
     slots = slot_mask + 1 if variant.periodic and variant.ndim > 1 else min(slot_mask + 1, slabs)
     entries = (ZEROS + fields[0] + fields[1] * slots * lines) * pitch
 
     def job(tasks: np.ndarray) -> None:
-        with borrow_workspace(kernel, entries, pitch, width, steps.dtype) as work:
-            kernel(tables, (slabs, lines, width, pitch, slot_mask), steps, tasks, work, *out)
+        with borrow_workspace(kernel, entries, pitch, width, columns, steps.dtype) as work:
+            kernel(tables, (slabs, lines, width, pitch, columns, slot_mask), steps, tasks, work, *out)
 
     run_all(job, bands or _cut_bands(len(x), slabs, depth, count_threads(x.numel() * variant.parts * depth)))
 
@@ -144,7 +161,7 @@ def _cut_strips(variant: Variant, x: Tensor, depth: int) -> list[slice]:
 
     This is up to four times as fast.
     """
-    _, lines, _, pitch = _measure_grid(x)
+    _, lines, _, pitch = _measure_grid(variant, x)
     line = (
         min(_count_slots(depth), x.shape[2])
         * lay_out_fields(variant).extrapolated.stop
@@ -165,11 +182,12 @@ def _sweep(
     measure: bool,
     band: range | None = None,
     in_place: bool = False,
+    writes: bool = True,
 ) -> tuple[list[Tensor], np.ndarray]:
     x, steps = state[0], _tabulate_steps(schedule, state[0])
-    results = state if in_place else [allocate(tensor.shape, tensor.dtype) for tensor in state]
-    (slabs, lines, *_), depth = _measure_grid(x), steps.shape[1]
-    band, sums = range(slabs) if band is None else band, np.zeros((4 if measure else 0, len(x), slabs))
+    results = state if in_place else [allocate(tensor.shape, tensor.dtype) for tensor in state if writes]
+    (slabs, lines, *_), depth = _measure_grid(variant, x), steps.shape[1]
+    band, sums = range(slabs) if band is None else band, np.zeros((variant.sums * measure, len(x), slabs))
     count, strips = (
         lay_out_fields(variant).extrapolated.stop,
         _cut_strips(variant, x, depth) if lines > 1 else [slice(0, 1)],
@@ -182,18 +200,19 @@ def _sweep(
         )
 
     old: list[Tensor] = []
+    inputs = len(state) + len(constants)
     for own in strips if band else ():
         read = slice(max(own.start - depth - 1, 0), own.stop + depth + 1)
-        views = [*state, *constants, *results]
+        views = [*_pack([*state, *constants], variant, x), *results]
         if len(strips) > 1:
             views = [view if view is None or view.shape[-2] == 1 else view[..., read, :] for view in views]
-        sources, kept = _tabulate(views[: -len(state)], variant.ndim), (own.start - read.start, own.stop - read.start)
+        sources, kept = _tabulate_rows(views[:inputs], variant), (own.start - read.start, own.stop - read.start)
 
         sweep = partial(launch, views[0], sources, kept)
         if not in_place:
             shares = _cut_bands(len(x), len(band), depth, count_threads(x.numel() * variant.parts * depth))
             shares = [share + np.array([0, band.start, band.start]) for share in shares] if band.start else shares
-            sweep(_tabulate(views[-len(state) :], variant.ndim), shares)
+            sweep(_tabulate_rows(views[inputs:], variant), shares)
             continue
         # This strip reads the last lines of the one before, as they were.
         before = [tensor[..., read.start : own.start, :] for tensor in state]
@@ -276,10 +295,14 @@ def tgv_iterations(
     steps: list[Tensor],
     schedule: list[float],
     model: str,
+    measure: bool = False,
 ) -> list[Tensor]:
+    """Run PDHG iterations for TGV denoising on the CPU, and return the state, or with `measure` only its sums."""
     *state, data = _resolve(*state, data)
     variant, axes = find_variant(model, state[0], weights[0], mask, False), _make_gains(model, steps[0])
-    return _sweep(variant, state, [data, mask], _tabulate_tgv_scalars(steps, weights, axes), schedule, False)[0]
+    scalars = _tabulate_tgv_scalars(steps, weights, axes)
+    state, sums = _sweep(variant, state, [data, mask], scalars, schedule, measure, writes=not measure)
+    return [torch.from_numpy(sums.sum(2))] if measure else state
 
 
 def _sweep_back(
@@ -294,17 +317,18 @@ def _sweep_back(
 
     They are those of the state and the data, of the weights and any delta for each pixel, and of any learned steps.
     """
-    fields, ndim, x = lay_out_fields(variant), variant.ndim, state[0]
+    fields, x = lay_out_fields(variant), state[0]
     real = x.dtype.to_real()
     grads = [allocate(like.shape, like.dtype) for like in (*state, x)]
     grads += [allocate((len(x), len(s), *x.shape[2:]), real) for s in (fields.grad_weight, fields.grad_delta) if s]
-    groups = ([*state, *constants], seeds, grads[: len(state)], grads[len(state) :])
-    tables = (*(_tabulate(group, ndim) for group in groups), scalars)
+    inputs = [_pack(group, variant, x) for group in ([*state, *constants], seeds)]
+    groups = (*inputs, grads[: len(state)], grads[len(state) :])
+    tables = (*(_tabulate_rows(group, variant) for group in groups), scalars)
     steps, count = _tabulate_steps(schedule, x), fields.grad_argument.stop
     length = steps.shape[1]
     row, sums = (
         count + length * fields.taped_moves.stop,
-        np.zeros((len(x) * variant.learned, _measure_grid(x)[0], length, 4)),
+        np.zeros((len(x) * variant.learned, _measure_grid(variant, x)[0], length, 4)),
     )
     _launch(build_backward_sweep(variant), variant, x, tables, steps, 2 * length, (count, row), sums)
     return [*grads, torch.from_numpy(sums.sum(1))] if variant.learned else grads

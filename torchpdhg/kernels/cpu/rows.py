@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations
 from typing import NamedTuple
 
 from torchpdhg.kernels.cpu.simd import Lanes
@@ -74,7 +75,11 @@ class Model:
             return [slope if at is None else slope * row.get(at) for slope, at in zip(slopes, scales, strict=True)]
         field = primal[n:]
         stretch = [row.difference(field[axis * n + plane], axis) for axis in axes for plane in range(n)]
-        shear = [(row.difference(field[p], 1) + row.difference(field[n + p], 0)) * ROOT_HALF for p in range(n)]
+        shear = [
+            (row.difference(field[i * n + p], j) + row.difference(field[j * n + p], i)) * ROOT_HALF
+            for i, j in combinations(axes, 2)
+            for p in range(n)
+        ]
         return [slope - row.get(w) for slope, w in zip(slopes, field, strict=True)] + stretch + shear
 
     def adjoint(self, dual: Sequence[int]) -> list[Lanes]:
@@ -87,9 +92,16 @@ class Model:
         image = [sum(parts[1:], parts[0]) for parts in terms]
         if not self.tgv:
             return image
+        stretch, shear = dual[len(axes) * n :], dual[2 * len(axes) * n :]
+
+        def sum_shears(axis: int, plane: int) -> Lanes:
+            pairs = [(index, sum(pair) - axis) for index, pair in enumerate(combinations(axes, 2)) if axis in pair]
+            first, *others = (row.difference_adjoint(shear[index * n + plane], other) for index, other in pairs)
+            return sum(others, first)
+
         return image + [
-            row.difference_adjoint(dual[(2 + axis) * n + plane], axis)
-            + row.difference_adjoint(dual[4 * n + plane], 1 - axis) * ROOT_HALF
+            row.difference_adjoint(stretch[axis * n + plane], axis)
+            + sum_shears(axis, plane) * ROOT_HALF
             - row.get(dual[axis * n + plane])
             for axis in axes
             for plane in range(n)
@@ -302,12 +314,38 @@ update_first, update, update_last, record_first, record, record_last = (
 )
 
 
+def _measure_tgv(model: Model) -> list[Lanes]:
+    """Compute each pixel's share of the sums of `TGVKernel.measure`."""
+    row, fields = model.row, model.fields
+    x, y = row.get_all(fields.primal), row.get_all(fields.dual)
+    gradient, slopes = model.adjoint(fields.dual), model.forward(fields.primal)
+    residual = [move * (1 / tau) for move, tau in zip(model.compute_moves(x, gradient), model.taus, strict=True)]
+    arguments = _ascend(model, y, slopes)
+    point = [
+        (v - p) * (1 / sigma) for v, p, sigma in zip(arguments, model.project(arguments), model.sigmas, strict=True)
+    ]
+    excess = [slope - near for slope, near in zip(slopes, point, strict=True)]
+    misfits = []
+    for channel, planes in enumerate(model.list_channels()):
+        errors, mask = [x[plane] - row.get(fields.data[plane]) for plane in planes], model.get_mask(channel)
+        misfit = norm(errors) if model.variant.fidelity == "l1" else 0.5 * dot(errors, errors)
+        misfits.append(misfit if mask is None else mask * misfit)
+    weights = [model.get_weight(group) for group in model.groups]
+    penalties = [dot(weights, [norm([z[i] for i in g.members]) for g in model.groups]) for z in (slopes, point)]
+    squares = []
+    for values in (x, y, slopes, gradient, residual, excess):
+        first = model.planes if len(values) == len(x) else model.planes * model.variant.ndim
+        squares += [dot(part, part) for part in (values[:first], values[first:])]
+    return [sum(misfits[1:], misfits[0]), *penalties, dot(_ascend(model, y, excess), excess), *squares]
+
+
 @make_row_operation
 def measure_row(row: Row) -> None:
-    """Emit code that sums the objective, the duality gap and the two squared residuals over one image row."""
+    """Emit code that takes the stopping test's sums over one image row.
+
+    For TV they are the objective, the duality gap and the two squared residuals.
+    """
     model, fields = Model(row), row.fields
-    if model.tgv:
-        return
     per_tau, per_sigma = 1 / model.tau, 1 / model.sigma
 
     def body() -> list[Lanes]:
@@ -320,6 +358,8 @@ def measure_row(row: Row) -> None:
 
     row.extend_left(fields.dual)
     row.extend_right(fields.primal)
+    if model.tgv:
+        return row.emit_loop(partial(_measure_tgv, model), precise=[index < 4 for index in range(row.variant.sums)])
     row.emit_loop(body, precise=(True, True, False, False))
 
 

@@ -1,6 +1,7 @@
 """The CPU TV kernels' loops over image rows, compiled and cached for each type of problem.
 
-Images are (slabs, lines, width): a 2-D image has one line in each slab, and a 1-D signal one slab.
+Images are (slabs, lines, width): a 2-D image has one line in each slab, and a 1-D signal one slab. A flat
+variant has its last two axes in one, and so is swept as if it had one axis fewer.
 """
 
 from functools import cache
@@ -33,7 +34,7 @@ def _locate_row(slabs: Any, line: int, tape: int, grid: Any) -> Any:
 
     `slabs` holds the offsets of the previous, this and the next slice, or −1 for none. `PLACES` names the results.
     """
-    lines, row, pitch, width, periodic = grid
+    lines, row, pitch, width, columns, periodic = grid
     zeros, here = ZEROS * pitch, slabs[1] + line * row
     before = zeros if slabs[0] < 0 else slabs[0] + line * row
     own, after = (zeros, here) if slabs[2] < 0 else (here, slabs[2] + line * row)
@@ -51,6 +52,7 @@ def _locate_row(slabs: Any, line: int, tape: int, grid: Any) -> Any:
         tape,
         pitch,
         width,
+        columns,
     )
 
 
@@ -87,7 +89,7 @@ def _locate_taped(slabs: Any, line: int, start: int, grid: Any) -> Any:
 
 @njit(forceinline=True, **OPTIONS)
 def _transfer_slab(table: Any, work: Any, offset: int, grid: Any, sample: int, slab: int, store: bool) -> None:
-    lines, row, pitch, width, _ = grid
+    lines, row, pitch, width = grid[:4]
     for line in range(lines):
         transfer(table, work, offset + line * row, pitch, width, (sample, slab, line), np.bool_(store))
 
@@ -106,9 +108,9 @@ def build_forward_sweep(variant: Variant) -> Any:
 
     def forward(tables: Any, shape: Any, schedules: Any, tasks: Any, work: Any, sums: Any, kept: Any) -> None:
         sources, sinks, scalars = tables
-        slabs, lines, width, pitch, slot_mask = shape
+        slabs, lines, width, pitch, columns, slot_mask = shape
         steps, row = schedules.shape[1], count * pitch
-        grid, ring = (lines, row, pitch, width, periodic), ((ZEROS + count) * pitch, lines * row, slot_mask)
+        grid, ring = (lines, row, pitch, width, columns, periodic), ((ZEROS + count) * pitch, lines * row, slot_mask)
         for task in range(len(tasks)):
             sample, first, last = tasks[task, 0], tasks[task, 1], tasks[task, 2]
             values, schedule = _read_scalars(scalars, sample, work), schedules[sample % len(schedules)]
@@ -140,7 +142,7 @@ def build_forward_sweep(variant: Variant) -> Any:
                             terms = measure_row(
                                 key, work, _locate_row(near, line, 0, grid), _read_step(schedule, steps - 1) + values
                             )
-                            for index in range(4):
+                            for index in range(len(terms)):
                                 sums[index, sample, slab] += terms[index]
                         transfer(sinks, work, near[1] + line * row, pitch, width, (sample, slab, line), np.bool_(True))
 
@@ -161,10 +163,10 @@ def build_backward_sweep(variant: Variant) -> Any:
 
     def backward(tables: Any, shape: Any, schedules: Any, tasks: Any, work: Any, sums: Any) -> None:
         sources, seeds, state_sinks, parameter_sinks, scalars = tables
-        slabs, lines, width, pitch, slot_mask = shape
+        slabs, lines, width, pitch, columns, slot_mask = shape
         steps = schedules.shape[1]
         row = (count + steps * taped) * pitch
-        grid, ring = (lines, row, pitch, width, periodic), ((ZEROS + count) * pitch, lines * row, slot_mask)
+        grid, ring = (lines, row, pitch, width, columns, periodic), ((ZEROS + count) * pitch, lines * row, slot_mask)
         for task in range(len(tasks)):
             sample, first, last = tasks[task, 0], tasks[task, 1], tasks[task, 2]
             values, schedule = _read_scalars(scalars, sample, work), schedules[sample % len(schedules)]

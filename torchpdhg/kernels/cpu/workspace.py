@@ -1,8 +1,8 @@
 """The scratch buffer of the CPU TV kernels, and the copying of tensor rows into and out of it.
 
 A workspace row holds every field of one image row, each `pitch` long with `PAD` spare entries in front and rounded up
-to whole vectors, so that no loop needs a remainder. The workspace starts with the guides (two masks and a row of
-zeros).
+to whole vectors, so that no loop needs a remainder. The workspace starts with the guides (masks, and a row of
+zeros). In a flat variant, a row holds a whole small plane, line after line.
 
 A table has one row per field: the address of its first entry, and its strides in bytes along the batch and three
 spatial axes. Any view can be read in place, whether broadcast, transposed or half of a complex pair.
@@ -26,14 +26,15 @@ from torchpdhg.kernels.cpu.simd import Lanes, get_vector_bytes
 from torchpdhg.kernels.variant import Variant
 
 PAD = 16
-# The guides: 1 on the row's entries; 1 where a Neumann difference exists; then zeros.
-VALID, INNER, ZEROS = 0, 1, 2
+# The guides: 1 on the row's entries; 1 where an entry has a neighbour on its right, and in a flat row on its left,
+# below and above; then zeros.
+VALID, RIGHT, LEFT, BELOW, ABOVE, ZEROS = range(6)
 # Per sample. The second of each pair serves TGV's vector field and its dual.
 SCALARS = ("tau", "sigma", "weight", "delta", "lower", "upper", "tau2", "sigma2", "weight2", "gain0", "gain1", "gain2")
 STEP = ("tau_factor", "sigma_factor", "theta", "relaxation", "weight_factor")
 # Offsets of rows. For each of the two outer axes: the previous row, this row (or zeros where it has no
-# difference), and the next row (or this one).
-PLACES = ("here", "before0", "own0", "after0", "before1", "own1", "after1", "tape", "pitch", "width")
+# difference), and the next row (or this one). `columns` is the length of one line of a flat row.
+PLACES = ("here", "before0", "own0", "after0", "before1", "own1", "after1", "tape", "pitch", "width", "columns")
 
 
 class Fields(NamedTuple):
@@ -62,7 +63,7 @@ class Fields(NamedTuple):
 @cache
 def lay_out_fields(variant: Variant) -> Fields:
     planes, ndim, tgv = variant.planes, variant.ndim, variant.regularizer == "tgv"
-    primal, dual = planes * (3 if tgv else 1), planes * (5 if tgv else ndim)
+    primal, dual = planes * (1 + tgv * ndim), planes * (ndim + tgv * ndim * (ndim + 1) // 2)
     counts = [primal, dual, planes, variant.weights, variant.masks, primal]
     counts += [planes, 2 if tgv else max(variant.weights, 1), variant.huber, dual]
     starts = [sum(counts[:index]) for index in range(len(counts) + 1)]
@@ -105,8 +106,9 @@ class Row:
         start = start if place is None else builder.add(start, self.places[place])
         return builder.gep(builder.gep(self.work, [start], inbounds=True), [column], inbounds=True)
 
-    def get(self, field: int, place: str | None = "here", shift: int = 0) -> Lanes:
-        address = self._locate(field, place, self.builder.add(self.column, self.column.type(shift)))
+    def get(self, field: int, place: str | None = "here", shift: Any = 0) -> Lanes:
+        shift = self.column.type(shift) if isinstance(shift, int) else shift
+        address = self._locate(field, place, self.builder.add(self.column, shift))
         return Lanes(self.builder, self.builder.load(self.builder.bitcast(address, self.kind.as_pointer()), align=4))
 
     def set(self, field: int, value: Lanes, place: str = "here") -> None:
@@ -123,7 +125,18 @@ class Row:
     def _divide_by_spacing(self, value: Lanes, axis: int) -> Lanes:
         return value * self.scalars[f"gain{axis}"] if self.variant.spaced else value
 
+    def _find_flat_neighbours(self, axis: int) -> tuple[Any, int, int] | None:
+        """Give the distance between neighbours along an axis of a flat row, and the guides of the next and the last."""
+        inner = [(self.places["columns"], BELOW, ABOVE), (self.column.type(1), RIGHT, LEFT)]
+        return inner[axis - self.variant.ndim] if self.variant.flat and axis >= self.variant.ndim - 2 else None
+
+    def _keep(self, value: Lanes, guide: int) -> Lanes:
+        # Not a product, since a read beyond the row may find a NaN that another sample left.
+        return self.get(guide, None).if_above(0.0, value, 0.0)
+
     def difference(self, field: int, axis: int) -> Lanes:
+        if flat := self._find_flat_neighbours(axis):
+            return self._divide_by_spacing(self._keep(self.get(field, shift=flat[0]) - self.get(field), flat[1]), axis)
         following = self.get(field, shift=1) if axis == self.variant.ndim - 1 else self.get(field, f"after{axis}")
         return self._divide_by_spacing(following - self.get(field), axis)
 
@@ -133,13 +146,16 @@ class Row:
         With `scale`, it is first multiplied by the component at that index.
         """
 
-        def get(place: str = "here", shift: int = 0) -> Lanes:
+        def get(place: str = "here", shift: Any = 0) -> Lanes:
             value = self.get(field, place, shift)
             return value if scale is None else value * self.get(scale, place, shift)
 
+        if flat := self._find_flat_neighbours(axis):
+            before = self._keep(get(shift=self.builder.neg(flat[0])), flat[2])
+            return self._divide_by_spacing(before - self._keep(get(), flat[1]), axis)
         if axis < self.variant.ndim - 1:
             return self._divide_by_spacing(get(f"before{axis}") - get(f"own{axis}"), axis)
-        own = get() if self.variant.periodic else get() * self.get(INNER, None)
+        own = get() if self.variant.periodic else get() * self.get(RIGHT, None)
         return self._divide_by_spacing(get(shift=-1) - own, axis)
 
     def _copy_entry(self, fields: Sequence[int], source: ir.Value, target: ir.Value) -> None:
@@ -151,7 +167,7 @@ class Row:
         """Fill the ghost cell after the row's end from the boundary condition, ready for forward differences."""
         width = self.places["width"]
         source = width.type(0) if self.variant.periodic else self.builder.sub(width, width.type(1))
-        self._copy_entry(fields, source, width)
+        self._copy_entry(() if self.variant.flat else fields, source, width)
 
     def extend_left(self, fields: Sequence[int]) -> None:
         """Fill the ghost cell before the row's start, ready for the adjoint differences. For Neumann it stays zero."""
@@ -171,7 +187,7 @@ class Row:
         with cgutils.for_range_slice(builder, width.type(0), width, width.type(self.count)) as (column, _):
             self.column = column
             for cell, exact, term in zip(cells, precise, body() or (), strict=True):
-                kept = self.get(VALID, None).if_above(0.0, term, 0.0)
+                kept = self._keep(term, VALID)
                 builder.store((Lanes(builder, builder.load(cell)) + (kept.widen() if exact else kept)).value, cell)
         self.sums = [Lanes(builder, builder.load(cell)).widen().sum() for cell in cells]
 
@@ -179,21 +195,22 @@ class Row:
 def make_row_operation(emit: Callable[[Row], None]) -> Any:
     """Wrap a function that emits LLVM code for one image row as a Numba intrinsic.
 
-    It is called as `f(variant key, workspace, places, scalars)`, and gives four sums.
+    It is called as `f(variant key, workspace, places, scalars)`, and gives the variant's count of sums.
     """
 
     @intrinsic(prefer_literal=True)
     def operation(_: Any, key: Any, work: Any, places: Any, scalars: Any) -> Any:
         if not isinstance(key, types.StringLiteral):
             return None
-        result = types.UniTuple(types.float64, 4)
+        variant = Variant.from_key(key.literal_value)
+        result = types.UniTuple(types.float64, variant.sums)
 
         def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
             memory = context.make_array(work)(context, builder, arguments[1]).data
             tuples = [cgutils.unpack_tuple(builder, argument) for argument in arguments[2:]]
-            row = Row(Variant.from_key(key.literal_value), builder, memory, *tuples)
+            row = Row(variant, builder, memory, *tuples)
             emit(row)
-            return context.make_tuple(builder, result, [*row.sums, *[ir.DoubleType()(0)] * 4][:4])
+            return context.make_tuple(builder, result, row.sums + [ir.DoubleType()(0)] * (variant.sums - len(row.sums)))
 
         return result(key, work, places, scalars), generate
 
@@ -260,19 +277,23 @@ def transfer(table: Any, work: Any, offset: int, pitch: int, width: int, where: 
 
 
 @contextmanager
-def borrow_workspace(layout: Hashable, entries: int, pitch: int, width: int, dtype: Any) -> Iterator[np.ndarray]:
+def borrow_workspace(
+    layout: Hashable, entries: int, pitch: int, width: int, columns: int, dtype: Any
+) -> Iterator[np.ndarray]:
     """Lend a pooled scratch buffer to a TV kernel, with its boundary masks and padding set up.
 
-    Its fields hold what the last use left.
+    `columns` is the length of the lines of a flat row, or 0. The fields hold what the last use left.
     """
-    spare = _get_spares((layout, entries, pitch, width, dtype))
+    spare = _get_spares((layout, entries, pitch, width, columns, dtype))
     try:
         work = spare.pop()
     except IndexError:
-        memory = np.zeros(entries + 2 * PAD, dtype)
+        memory = np.zeros(entries + columns + 2 * PAD, dtype)
         work = memory[-memory.ctypes.data % 64 // memory.itemsize :]
-        work[VALID * pitch + PAD :][:width] = 1
-        work[INNER * pitch + PAD :][: width - 1] = 1
+        guides = work[: ZEROS * pitch].reshape(ZEROS, pitch)[:, PAD : PAD + width].reshape(ZEROS, -1, columns or width)
+        guides[VALID] = guides[RIGHT, :, :-1] = 1
+        if columns:
+            guides[LEFT, :, 1:] = guides[BELOW, :-1] = guides[ABOVE, 1:] = 1
     yield work
     if work.nbytes <= KEPT_BYTES:
         spare.append(work)

@@ -22,6 +22,8 @@ from torchpdhg.solvers.solution import Goal, Measures, Outcome, Status
 # The estimates of preconditioned iterates are confirmed by the objective's fall since the last full test, so those
 # begin this much sooner.
 EARLY_SLACK = 3
+# What is left of a trial update whose sums a kernel has taken.
+NO_TRIAL = Trial(*[None] * 6)
 
 
 class LastTest(NamedTuple):
@@ -95,8 +97,8 @@ class Certifier(NamedTuple):
         """Take a trial update, and give it with the outcome, the error, and the samples whose objective may be zero."""
         problem, x = self.problem, self.x
         judge, known, smooth = self._make_judge(), problem.structure, 0.0 if problem.h is None else problem.h(x)
-        if problem.slabs:
-            trial, sums = self._sum_slabs()
+        trial, sums = self._sum_slabs() if problem.slabs else (NO_TRIAL, problem.sum_trial(*self[2:6]))
+        if sums is not None:
             *summed, rest, at_image = self._unpack(sums)
         else:
             trial, summed = self.try_update(), []
@@ -104,6 +106,7 @@ class Certifier(NamedTuple):
         if known.constrained and known.self_contained:
             inside = problem.g.prox(trial.image, torch.finfo(tree.real_dtype(tree.first(trial.image))).tiny ** 0.5)
             at_image = judge.mark_infeasible(at_image, trial.image, inside)
+        use_gap = use_gap and trial is not NO_TRIAL
         bound = self._bound_below(trial.gradient, trial.smooth_gradient, smooth) if use_gap else math.nan
         rest, gap = _find_gap(rest, smooth, at_image, bound)
         # Where every sample has a gap, no estimate is needed. Only the CPU can tell that for nothing.
@@ -162,6 +165,8 @@ class Certifier(NamedTuple):
         A sample that had no gap is judged by the main part of its estimate, beside the objective that it had then.
         """
         problem, x = self.problem, self.x
+        if problem.sums_trials:
+            return last.results[0]
         tol = self.goal.tol * (1 if problem.preconditioner is None else EARLY_SLACK)
         if measures is not None and last.gapped.all():
             return _may_pass(last.results, tol, measures, None)

@@ -163,8 +163,8 @@ class Judge(NamedTuple):
         close = goal.is_met(objective, error) & goal.is_met(objective, noise / 8)
         converged, gap = trusted & (close | objective.isnan()), gap + noise
         residuals = (
-            unscale(norms.primal_residual, trial.primal_residual, tau),
-            unscale(norms.excess, trial.excess, sigma),
+            unscale(norms.primal_residual, x if summed else trial.primal_residual, tau),
+            unscale(norms.excess, y if summed else trial.excess, sigma),
         )
         verdict = _conclude(converged, goal.is_met(objective, gap), objective, *residuals)
         rounding = ROUNDING * tree.eps(x) * size

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchpdhg.core import tree
 from torchpdhg.core.constants import get_constant
-from torchpdhg.core.devices import is_on_host
+from torchpdhg.core.devices import is_eager_cpu, is_on_host
 from torchpdhg.core.iteration import Step
 from torchpdhg.core.module import get_kind
 from torchpdhg.core.tree import Tree
 from torchpdhg.functions import L1, SeparableSum, SquaredL2, Zero
 from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.functions.total_variation import flatten_directions, is_kernel_layout, match_tv_kernel, solve_tv_1d
-from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, align_axes, is_per_sample
+from torchpdhg.kernels.tv import MOST_CHANNELS, Fidelity, TGVKernel, TVKernel, align_axes, fold_channels, is_per_sample
 from torchpdhg.operators import Diagonal, Gradient
 from torchpdhg.operators.base import Composition, make_range_zeros
 from torchpdhg.operators.simplify import unwrap_prepared
@@ -38,10 +38,12 @@ def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
     x, whole = problem.like, cast(Any, unwrap_prepared(problem.K))
     K: Any = whole.inner if (scaled := get_kind(whole) is Composition) else whole
     if not is_kernel_layout(x, K.ndim):
-        return f"x must be (B, C, …) with up to 3 axes and {MOST_CHANNELS} channels"
+        return "x must be (B, C, …) with up to 3 axes of space"
     kernel = match_tv_kernel(problem.g, K, x)
     if kernel is None:
-        return "g must be L1, L21 or Huber, over each entry or over all directions and channels"
+        return (
+            f"g must be L1, L21 or Huber, over each entry, its directions, or those and up to {MOST_CHANNELS} channels"
+        )
     if scaled and (kernel := _attach_scales(kernel, whole.outer, x)) is None:
         return "only on the CPU does a kernel take a Diagonal after Gradient, and only a real one with no gradient"
     fidelity = match_fidelity(problem.f, x) if problem.h is None and method.is_fusable(problem) else None
@@ -81,8 +83,10 @@ def _attach_scales(kernel: TVKernel, outer: Any, x: Tensor) -> TVKernel | None:
     scales = align_axes(outer._align_factor(y), y)
     if scales.is_complex() or (scales.requires_grad and torch.is_grad_enabled()):
         return None
+    if kernel.separate:
+        scales, y = fold_channels(scales, x, 2), y[:, :, :1]
     scales = flatten_directions(scales, y, kernel.has_channels)
-    weight = align_axes(kernel.weight, kernel.with_channels(x))
+    weight = align_axes(kernel.weight, kernel.arrange(x, x))
     shape = torch.broadcast_shapes(weight.shape, scales[:, :1].shape)
     maps = torch.cat([weight.expand(shape), scales.expand(shape[0], -1, *shape[2:])], 1)
     return kernel._replace(kind="scaled", weight=maps)
@@ -130,7 +134,7 @@ class FusedTV(FusedRegularizer):
         tracked = [fidelity.data, kernel.weight, kernel.delta, x]
         recorded = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tracked)
         # The backward pass tapes one run, and the forward one holds a slab of five fields per iteration.
-        sample_bytes = 5 * x.element_size() * math.prod(x.shape[1:])
+        sample_bytes = 5 * x.element_size() * math.prod(x.shape[1 + kernel.separate :])
         small = sample_bytes <= CACHE_BYTES and kernel.boundary == "neumann"
         # The ring of a 20-step run has 32 slabs.
         narrow = 32 * sample_bytes // x.shape[-kernel.ndim(x)] <= 2 * CACHE_BYTES
@@ -153,23 +157,27 @@ class FusedTV(FusedRegularizer):
 
 
 def match_tgv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
-    """Switch a problem whose g(Kx) is 2-D TGV to the fused TGV kernel, or return why that does not fit."""
+    """Switch a problem whose g(Kx) is TGV to the fused TGV kernel, or return why that does not fit."""
     f, g, K, x = cast(Any, (problem.f, problem.g, problem.K, problem.like[0]))
     inner = isinstance(method, Adaptive) and method.has_inner_steps(problem)
-    if not (K.ndim == 2 and x.ndim == 4 and (inner or (problem.h is None and method.is_fusable(problem)))):
-        return "the TGV kernel runs Chambolle-Pock steps on 2-D images"
+    fits = x.ndim == K.ndim + 2 and K.ndim in ((2, 3) if is_on_host(x) else (2,))
+    if not (fits and (inner or (problem.h is None and method.is_fusable(problem)))):
+        return "the TGV kernel runs Chambolle-Pock steps on images, and on the CPU on volumes"
     if get_kind(f) is not SeparableSum or get_kind(g) is not SeparableSum or get_kind(f.functions[1]) is not Zero:
         return "f and g are not TGV's"
     fidelity = Fidelity("l2", x, align_axes(1.0, x)) if inner else match_fidelity(f.functions[0], x)
-    parts = [match_tv_kernel(part, K, x) for part in g.functions]
-    weights = [part.weight for part in parts if part and part.kind == "iso" and part.delta is None]
-    if fidelity is None or len(weights) != 2 or not all(map(is_per_sample, weights)):
-        return "the TGV kernel takes an ℓ₂ or ℓ₁ fidelity, few channels and no weight maps"
-    kernel = TGVKernel(weights, K.boundary, K.spacing)
+    matches = [match_tv_kernel(part, K, x) for part in g.functions]
+    parts = [part for part in matches if part and part.kind == "iso" and part.delta is None]
+    weights = [part.weight for part in parts if is_per_sample(part.weight) and part.separate == parts[0].separate]
+    if fidelity is None or len(weights) != 2:
+        return "the TGV kernel takes an ℓ₂ or ℓ₁ fidelity, few channels in one norm and no weight maps"
+    kernel = TGVKernel(weights, K.boundary, K.spacing, parts[0].separate)
     if not is_on_host(x) and unrolled:
         return "on CUDA the TGV kernel has no backward pass, so it needs grad='implicit'"
-    if not (is_on_host(x) or is_tv_trusted(kernel.model(fidelity.kind), x, weights[0], None, fidelity.mask)):
-        return UNTRUSTED
+    if not is_on_host(x):
+        image, mask = (parts[0].arrange(each, x) for each in (x, fidelity.mask))
+        if not is_tv_trusted(kernel.model(fidelity.kind), image, weights[0], None, mask):
+            return UNTRUSTED
     return FusedTGV(problem, kernel, None if inner else fidelity)
 
 
@@ -193,6 +201,23 @@ class FusedTGV(Fused):
         if self.fidelity is None or not are_constants(tau, sigma) or (torch.is_grad_enabled() and not is_on_host(x[0])):
             return super().iterate(x, y, tau, sigma, steps)
         return *self.kernel.run(x, y, self.fidelity, tau, sigma, steps), None
+
+    @property
+    def sums_trials(self) -> bool:  # type: ignore[override]
+        return self.whole and is_eager_cpu(self.like[0])
+
+    def sum_trial(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Tensor | None:
+        if self.fidelity is None or not (self.sums_trials and are_constants(tau, sigma)):
+            return None
+        values, squares = self.kernel.measure(x, y, self.fidelity, tau, sigma).split([4, 12])
+        steps = tree.leaves(tree.apply(lambda _, step: tree.fill(x, 0.0) + _flatten(step), (x, y), (tau, sigma)))
+        primal, dual = torch.stack(steps).split(2)
+        squares = squares * torch.cat([1 / primal, 1 / dual, dual, primal, primal, dual])
+        return torch.cat([values, squares[6:8].sum(0).expand(2, -1), squares])
+
+
+def _flatten(step: Any) -> Any:
+    return step.flatten() if isinstance(step, Tensor) else step
 
 
 def match_chains(problem: Problem) -> Problem | None:
