@@ -47,6 +47,20 @@ CASES = {
     "tgv spaced": ((2, 1, 13, 11), REAL, (2, 1, 1, 1), None, {"regularizer": "tgv", "spacing": (2, 0.5)}),
     "tgv masked": ((1, 2, 7, 9), REAL, (), (7, 9), {"regularizer": "tgv"}),
     "tgv complex": ((2, 1, 6, 5), COMPLEX, (), None, {"regularizer": "tgv", "boundary": "periodic", "fidelity": "l1"}),
+    "tgv 3-d": (
+        (2, 1, 5, 6, 9),
+        REAL,
+        (2, 1, 1, 1, 1),
+        None,
+        {"regularizer": "tgv", "ndim": 3, "spacing": (2, 1, 0.5)},
+    ),
+    "tgv 3-d periodic": ((1, 2, 4, 3, 5), REAL, (), (3, 5), {"regularizer": "tgv", "ndim": 3, "boundary": "periodic"}),
+    "apart": ((2, 19, 5, 7), torch.float32, (19, 1, 1), None, {"per_channel": True}),
+    "apart huber maps": ((2, 3, 6, 7), REAL, (3, 1, 7), (2, 1, 6, 1), {"per_channel": True, "regularizer": "huber"}),
+    "apart 3-d complex": ((2, 2, 3, 4, 5), COMPLEX, (), None, {"per_channel": True, "ndim": 3, "spacing": (2, 1, 3)}),
+    "apart periodic": ((2, 3, 5, 4), REAL, (2, 1, 1, 1), None, {"per_channel": True, "boundary": "periodic"}),
+    "tgv apart": ((2, 3, 6, 5), REAL, (2, 3, 1, 1), None, {"per_channel": True, "regularizer": "tgv"}),
+    "many anisotropic": ((2, 17, 4, 5), REAL, (1, 2, 17, 4, 5), None, {"regularizer": "tv_aniso"}),
     **{f"thin {shape}": (shape, REAL, (), None, {}) for shape in [(1, 1, 1, 1), (1, 1, 1, 7), (1, 1, 7, 1)]},
 }
 
@@ -315,3 +329,23 @@ def test_strips_of_lines_and_bands_change_nothing(in_place, count, two_threads, 
         assert all(torch.equal(a[..., band, :, :], b[..., band, :, :]) for a, b in zip(state, whole, strict=True))
         shares.append(share)
     torch.testing.assert_close(torch.cat([sum(shares)[:2], torch.hypot(*shares)[2:]]), sums)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("tgv")])
+@pytest.mark.sampled(3)
+def test_the_kernel_takes_the_sums_of_the_stopping_test_of_tgv(name, monkeypatch):
+    from torchpdhg.solvers.certificate import Certifier
+    from torchpdhg.solvers.fused.tv import FusedTGV
+
+    shape, dtype, _, mask_shape, options = CASES[name]
+    y, seen, sum_trial = rand(*shape, dtype=dtype), [], FusedTGV.sum_trial
+
+    def compare(problem, *point):
+        certifier, sums = Certifier(problem, pdhg.solvers.solution.Goal(0.0), *point), sum_trial(problem, *point)
+        seen.append(assert_close(sums, certifier.sum_part(certifier.try_update()), rtol=1e-8, atol=1e-12))
+        return sums
+
+    monkeypatch.setattr(FusedTGV, "sum_trial", compare)
+    data = (y,) if mask_shape is None else (y, rand(*mask_shape) > 0.3)
+    (pdhg.denoise if len(data) == 1 else pdhg.inpaint)(*data, 0.3, tol=0, max_iter=13, **options)
+    assert seen

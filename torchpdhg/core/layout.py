@@ -1,5 +1,6 @@
 """Conversion of users' images, masks, weights and colours to the (B, C, …) layout in which the library works."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -117,6 +118,9 @@ class Images(NamedTuple):
     def stack(self, x: Tensor) -> Tensor:
         """Reshape a tensor that has the original images' shape to the batched (B, C, …) layout."""
         return x.reshape(self.data.shape)
+
+    def count_channels(self, ndim: int) -> int:
+        return math.prod(self.data.shape[1:-ndim])
 
     def inside(self, x: Tensor) -> tuple[Any, ...]:
         """Return the tuple of slices that crops the padded border off the image x."""

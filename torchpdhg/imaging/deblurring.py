@@ -27,13 +27,14 @@ from torchpdhg.files.picture import Picture
 from torchpdhg.imaging.borders import find_cropped
 from torchpdhg.imaging.psf import find_channel_axis, read_psf, tidy_kernel
 from torchpdhg.imaging.stuck_pixels import mend_stuck_pixels
-from torchpdhg.kernels.tv import to_real_tensor
+from torchpdhg.kernels.tv import fold_channels, to_real_tensor
 from torchpdhg.operators import Convolution, Crop
 from torchpdhg.operators.fourier import find_fast_length
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.problems.inverse import Context, DataTerm, Inverse, check_bounds, state_data_term
 from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.priors import has_network
+from torchpdhg.problems.regularizers import lay_along_channels
 from torchpdhg.problems.restoration import merge_solutions, restore
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.reports import find_caller_level
@@ -189,7 +190,8 @@ class DeblurringProblem(Inverse):
         require_choice(padding, ("circular", "reflect", "free"), "padding")
         kernel, level = _check_kernel(kernel, images.data), _align_background(background, images)
         kernel = kernel if as_given else tidy_kernel(kernel, ndim)
-        blur: Any = Convolution(kernel, ndim, padding.replace("free", "circular"))
+        self._padding = padding.replace("free", "circular")
+        blur: Any = Convolution(kernel, ndim, self._padding)
         blur._require_fit(data := images.data)
         if ndim == 3 and settings.fidelity in ("l2", "kl") and not as_given:
             data = mend_stuck_pixels(data, kernel)
@@ -222,8 +224,13 @@ class DeblurringProblem(Inverse):
         """Give the circular problem of the samples that the (B,) mask `chosen` marks, and their weight."""
         settings, rank = self.settings, self.y.ndim
         take = partial(_take_samples, index=chosen.nonzero()[:, 0], count=len(self.y))
-        y, kernel = take(self.y), take(self.kernel, ranks=[rank])
-        settings = settings._replace(noise=take(settings.noise), delta=take(settings.delta, ranks=[1, rank]))
+        y, kernel, weight = (
+            take(self.y),
+            take(self.kernel, ranks=[rank]),
+            lay_along_channels(self.images, weight, settings),
+        )
+        delta = lay_along_channels(self.images, settings.delta, settings, "delta")
+        settings = settings._replace(noise=take(settings.noise), delta=take(delta, ranks=[1, rank]))
         if settings.bounds is not None:
             lower, upper = (take(bound, ranks=[rank]) for bound in check_bounds(settings.bounds))
             settings = settings._replace(bounds=(lower, upper))
@@ -232,6 +239,14 @@ class DeblurringProblem(Inverse):
             A=blur, y=y, kernel=kernel, background=take(self.background), images=images, settings=settings
         )
         return part, take(weight, ranks=[1, rank, rank + 1])
+
+    def split_channels(self, settings: Settings) -> Inverse:
+        kernel = self.kernel[(None,) * (self.y.ndim - self.kernel.ndim)]
+        y, kernel, level = (fold_channels(each, self.y) for each in (self.y, kernel, self.background))
+        images = self.images._replace(data=y, shape=tuple(y.shape))
+        blur = Convolution(kernel, settings.ndim, self._padding)
+        A = Crop(images.margins) @ blur if images.margins else blur
+        return self.replace(A=A, y=y, kernel=kernel, background=level, images=images, settings=settings)
 
     def compute_white_level(self, noise: Noise) -> Tensor:
         level, given = super().compute_white_level(noise), self.settings.noise
@@ -288,9 +303,9 @@ def _read_pictures(y: Any, kernel: Any, settings: Settings, as_given: bool) -> t
 
 
 def _permute(value: Any, axes: list[int]) -> Any:
-    """Permute the axes of an array, or of a `Solution`'s image; a value without len(axes) axes is left unchanged."""
+    """Permute the axes of an array, or of a `Solution`'s image and weight; one without len(axes) axes is unchanged."""
     if isinstance(value, Solution):
-        return replace(value, x=_permute(value.x, axes))
+        return replace(value, x=_permute(value.x, axes), weight=_permute(value.weight, axes))
     return as_tensor(value, "a map").permute(axes) if getattr(value, "ndim", None) == len(axes) else value
 
 

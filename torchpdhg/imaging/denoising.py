@@ -1,7 +1,7 @@
 """Denoising and inpainting."""
 
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchpdhg.core.module import match_precision
 from torchpdhg.core.ranks import get_sharding, is_sharded
 from torchpdhg.estimation import Noise
 from torchpdhg.imaging.sharded import denoise_sharded
+from torchpdhg.kernels.tv import fold_channels
 from torchpdhg.operators import Diagonal, Mask
 from torchpdhg.problems.inverse import FIDELITIES, Context, DataTerm, Inverse
 from torchpdhg.problems.keywords import parse_settings
@@ -56,6 +57,8 @@ def denoise(
             on x; Huber's width `delta` (by default 0.05 of the image's standard deviation); `tgv_ratio` (2), the
             second-order weight over the first; `wavelet` and `levels` (`"db4"` and 3, or `"db2"` and 2 for
             `"ti_wavelet"`); `wavelet_ratio` (0.5, for `"tv_wavelet"`); and any keyword of `solve`.
+            With `per_channel=True` each channel has a norm of its own. A list of weights is then one for each channel,
+            and so is the default weight.
 
     >>> denoise(torch.tensor([0.0, 1.0]), 0.1, ndim=1, tol=1e-7).x.round(decimals=3)
     tensor([0.1000, 0.9000])
@@ -111,7 +114,7 @@ class InpaintingProblem(Inverse):
         filled = torch.where(known, images.data, _average_known(images.data, known))
         self.pixels = filled if settings.fidelity in ("l2", "l1") else filled * known
         super().__init__(Mask(known), self.pixels, images._replace(data=filled), settings)
-        self.known, self.factors, self.is_image = self.A, None, mask.dtype == torch.bool
+        self.known, self.factors, self.is_image = cast(Mask, self.A), None, mask.dtype == torch.bool
         if mask.dtype != torch.bool:
             self.factors = match_precision(images.align(mask, "mask"), self.pixels)
             self.A, self.y = Diagonal(self.factors), self.factors * self.pixels
@@ -122,6 +125,11 @@ class InpaintingProblem(Inverse):
             return super().noise()
         # The noise is white only before the mask has multiplied it.
         return Inverse(self.known, self.pixels, self.images, self.settings).noise()
+
+    def split_channels(self, settings: Settings) -> Inverse:
+        mask = self.known.mask if self.factors is None else self.factors
+        pixels, mask = (fold_channels(each, self.pixels) for each in (self.pixels, mask))
+        return InpaintingProblem(pixels, mask, settings)
 
     def data_term(self, context: Context) -> DataTerm:
         fidelity = self.settings.fidelity

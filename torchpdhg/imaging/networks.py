@@ -268,11 +268,13 @@ class TVLayer(WeightedLayer):
     """A layer that denoises by total variation or another regularizer: `denoise(y, weight).x` as a module.
 
     Args:
-        weight: A number or a map. `forward` can replace it, with a predicted map for example.
+        weight: A number, a map, or with `per_channel` one for each channel. `forward` can replace it, with a predicted
+            map for example.
         learnable: Train the weight; it stays positive.
         iterations: A fixed count, which `torch.compile`, `torch.export`, `vmap` and CUDA graphs need. None
             stops on the tolerance, and back-propagates implicitly.
-        **options: Keywords of `denoise`.
+        **options: Keywords of `denoise`. For a network's feature maps pass `per_channel=True`, which smooths each
+            channel by itself. By default the channels share one norm, which does little where they are many.
 
     >>> layer = TVLayer(0.1, learnable=True, iterations=20)
     >>> layer(torch.rand(2, 3, 16, 16)).square().mean().backward()

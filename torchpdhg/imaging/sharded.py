@@ -133,6 +133,7 @@ def _require_supported(settings: Settings) -> None:
     refused = {name: name in settings.solver.changed for name in ("method", "tau", "sigma", "smooth")}
     refused["use_gap"] = not settings.solver.goal.use_gap
     refused |= {"bounds": settings.bounds is not None, "fidelity": settings.fidelity != "l2"}
+    refused["per_channel"] = settings.per_channel
     if isinstance(settings.noise, Noise) and not settings.noise.is_white.all():
         raise ValueError("for a DTensor, noise must be white; drop it, pass a level, or pass y.full_tensor()")
     for name, is_refused in refused.items():

@@ -156,6 +156,10 @@ class Inverse:
         """Express the data term fidelity(Ax − y) in the form (prox, gradient or dual) that suits the solver."""
         return state_data_term(self.A, self.y, self.settings.fidelity, context)
 
+    def split_channels(self, settings: Settings) -> "Inverse | None":
+        """State the problem with each channel as a sample and these `settings`, or give None if A may mix channels."""
+        return None
+
     @property
     def is_least_squares(self) -> bool:
         return self.settings.fidelity in ("l2", "weighted")
@@ -227,10 +231,12 @@ class Inverse:
     def compute_weight_multiple(self) -> float:
         """Compute the ratio of this regularizer's default weight to that of single-channel total variation."""
         settings = self.settings
-        entry, channels = REGULARIZERS[settings.regularizer], math.prod(self.images.data.shape[1 : -settings.ndim])
+        entry, channels = REGULARIZERS[settings.regularizer], self.images.count_channels(settings.ndim)
         # Differences are divided by the spacing, which the weight makes up for along the finest axis.
         spacing = min(as_spacing(settings.spacing, settings.ndim) or [1.0]) if "spacing" in entry.settings else 1
-        return entry.weight * spacing * channels ** (CHANNEL_POWER * entry.joins_channels)
+        return (
+            entry.weight * spacing * channels ** (CHANNEL_POWER * (entry.joins_channels and not settings.per_channel))
+        )
 
     def measure_curvature(self, noise: Tensor) -> Tensor:
         """Compute each sample's c such that (c/2)‖r‖² approximates the data term for a residual r of pure noise.

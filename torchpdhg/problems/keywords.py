@@ -53,6 +53,8 @@ def parse_settings(
         # Most calls have `boundary` in their signature, so its default cannot be told from a choice.
         if keywords.get(name) is not None and (name != "boundary" or settings.boundary != "neumann"):
             require_applicable(call, settings.regularizer, name, readers)
+    if settings.per_channel:
+        require_applicable(call, settings.regularizer, "per_channel", REGULARIZERS)
     for name in ("noise", "tgv_ratio", "wavelet_ratio"):
         if (value := getattr(settings, name)) is not None and not isinstance(value, Noise):
             require_nonnegative(value if is_number(value) else as_tensor(value, name), name)
@@ -65,6 +67,7 @@ def build_settings(keywords: Mapping[str, Any]) -> Settings:
     """
     settings = Settings(**{name: keywords[name] for name in SETTINGS if keywords.get(name) is not None})
     require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
+    require_choice(settings.per_channel, (True, False), "per_channel")
     return settings._replace(
         regularizer=check_regularizer(settings.regularizer, REGULARIZERS),
         solver=_build_solver_options(keywords),

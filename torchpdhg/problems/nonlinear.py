@@ -26,7 +26,7 @@ from torchpdhg.operators.nonlinear import Jacobian, Nonlinear, check_forward
 from torchpdhg.problems import gauss_newton
 from torchpdhg.problems.inverse import FIDELITIES, Inverse, is_only_smooth
 from torchpdhg.problems.priors import Prior, build_prior, has_network
-from torchpdhg.problems.regularizers import HUBER_SHARE
+from torchpdhg.problems.regularizers import HUBER_SHARE, lay_along_channels
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.arguments import TOL, SolverOptions, refuse_tangents
 from torchpdhg.solvers.reports import show_progress, warn_of_failures
@@ -342,7 +342,8 @@ def _needs_delta(settings: Settings) -> bool:
 
 def _restore_near(problem: NonlinearProblem, x: Tensor, given: Any, restore: Callable[..., Solution]) -> Solution:
     """Solve from x, with each channel in the unit that the `given` weight implies, or else that suits F there."""
-    settings, box, weight = problem.settings, problem.make_box(), given
+    settings, box = problem.settings, problem.make_box()
+    weight = lay_along_channels(problem.images, given, settings)
     network, units = has_network(settings.regularizer), tree.spread(tree.fill(x, 1.0), x)
     if weight is None or network:
         problem, units = problem.replace(is_balanced=not gauss_newton.is_list(x)), problem.find_units(x)

@@ -5,8 +5,11 @@ The command line lists the names without importing torch, so each builder import
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+from torchpdhg.core.scalars import is_number
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -29,7 +32,7 @@ class Regularizer(NamedTuple):
     build: Callable[[Images, Weight, Settings], Terms]
     # The default weight, as a multiple of TV's.
     weight: float
-    # Whether the channels share one norm.
+    # Whether the channels share one norm, unless `per_channel` is set.
     joins_channels: bool
     # The fields of `Settings` that shape it. A call that gives those of another regularizer is refused.
     settings: tuple[str, ...]
@@ -48,20 +51,45 @@ def align_with_bands(images: Images, weight: Weight) -> Any:
     return (weight if is_per_sample(weight) else images.extend(weight))[:, None]
 
 
-def _differs_by_channel(weight: Weight | None, settings: Settings) -> bool:
-    return any(length > 1 for length in getattr(weight, "shape", ())[1 : -settings.ndim])
+def lay_along_channels(images: Images, value: Any, settings: Settings, name: str = "weight") -> Any:
+    """Under `per_channel`, reshape a list of values, one for each channel, to broadcast against the images.
+
+    A list never means the samples there, or its meaning would change with the size of the batch.
+    """
+    if not settings.per_channel or value is None or is_number(value) or images.count_channels(settings.ndim) == 1:
+        return value
+    from torchpdhg.core.checks import as_tensor
+
+    tensor, channels = as_tensor(value, name), images.data.shape[-settings.ndim - 1]
+    if tensor.ndim != 1:
+        return value
+    if len(tensor) not in (1, channels):
+        raise ValueError(
+            f"{name} has {len(tensor)} entries but {images.name} has {channels} channels; with per_channel=True pass "
+            f"one for each channel, or for each sample a tensor of shape (B{', 1' * (images.data.ndim - 1)})"
+        )
+    return tensor.reshape(-1, *[1] * settings.ndim)
+
+
+def _differs_inside_norm(weight: Weight | None, axes: range, images: Images) -> bool:
+    """Whether a weight differs between the directions or the channels that share a norm over the gradient's `axes`."""
+    shape = getattr(weight, "shape", ())
+    shape = shape if len(shape) > images.data.ndim else (1, 1, *shape[1:])
+    return any(length > 1 for length in shape[axes.start : axes.stop])
 
 
 def _list_norm_axes(images: Images, settings: Settings, weight: Weight | None = None) -> range:
-    """List the direction and channel axes of an image's gradient, over which isotropic TV takes its norm.
+    """List the axes of an image's gradient over which isotropic TV takes its norm: the directions and any channels.
 
-    Raise an error if `weight` differs between channels.
+    Raise an error if `weight` differs between channels that share it.
     """
-    if _differs_by_channel(weight, settings):
+    axes = range(1, 2 if settings.per_channel else images.data.ndim - settings.ndim + 1)
+    if _differs_inside_norm(weight, axes, images):
         raise ValueError(
-            f"the channels of {settings.name!r} share one norm, so weight must be the same for all of them"
+            f"the channels of {settings.name!r} share one norm, so weight must be the same for all of them, unless "
+            "per_channel=True"
         )
-    return range(1, images.data.ndim - settings.ndim + 1)
+    return axes
 
 
 def _make_gradient(settings: Settings) -> LinearOperator:
@@ -75,7 +103,7 @@ def _build_tv(images: Images, weight: Weight, settings: Settings) -> Terms:
     from torchpdhg.functions.simplify import absorb_weights
 
     aligned, axes, K = align_with_bands(images, weight), _list_norm_axes(images, settings), _make_gradient(settings)
-    if _differs_by_channel(weight, settings):
+    if _differs_inside_norm(weight, axes, images):
         return absorb_weights(L21(1.0, axes), K, aligned)
     return L21(aligned, axes), K
 
@@ -92,11 +120,11 @@ def _build_huber(images: Images, weight: Weight, settings: Settings) -> Terms:
     from torchpdhg.functions import Huber
 
     if settings.delta is None:
-        x, axes = images.data, tuple(range(1, images.data.ndim))
-        deviation = vector_norm(x - x.mean(axes, keepdim=True), dim=axes, keepdim=True) / x[0].numel() ** 0.5
-        delta = HUBER_SHARE * deviation
+        x, first = images.data, -settings.ndim if settings.per_channel else 1 - images.data.ndim
+        axes, count = tuple(range(first, 0)), math.prod(x.shape[first:])
+        delta = HUBER_SHARE * (vector_norm(x - x.mean(axes, keepdim=True), dim=axes, keepdim=True) / count**0.5)
     else:
-        delta = images.weight(settings.delta, "delta")
+        delta = images.weight(lay_along_channels(images, settings.delta, settings, "delta"), "delta")
     shared = _list_norm_axes(images, settings, weight)
     return Huber(align_with_bands(images, weight), align_with_bands(images, delta), shared), _make_gradient(settings)
 

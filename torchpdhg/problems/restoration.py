@@ -15,13 +15,13 @@ from torchpdhg.core.layout import Images, as_images
 from torchpdhg.core.linalg import attach_implicit_gradient, quantise
 from torchpdhg.core.module import get_kind, list_tensors
 from torchpdhg.core.ranks import get_sharding, is_sharded
-from torchpdhg.core.scalars import MAX_ITER, require_choice
-from torchpdhg.estimation import CountScale, Noise, WienerFit, fit_wiener, measure_spread
+from torchpdhg.core.scalars import MAX_ITER, is_number, require_choice
+from torchpdhg.estimation import CountScale, Noise, WienerFit, check_noise, fit_wiener, measure_spread
 from torchpdhg.estimation.counts import GrowthScale
 from torchpdhg.functions import Function, SquaredL2
 from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg
-from torchpdhg.kernels.tv import is_per_sample
+from torchpdhg.kernels.tv import fold_channels, is_per_sample
 from torchpdhg.operators import Diagonal, Identity, LinearOperator, Mask, Nonlinear
 from torchpdhg.operators.block import Distributed, gather_shards
 from torchpdhg.operators.custom import as_operator, check_operator, is_unmatched, join_measurements
@@ -32,6 +32,7 @@ from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, is_colour
 from torchpdhg.problems.nonlinear import restore_nonlinear
 from torchpdhg.problems.priors import Prior, build_prior, has_network
+from torchpdhg.problems.regularizers import lay_along_channels
 from torchpdhg.problems.settings import Settings
 from torchpdhg.problems.weighted import Whitened, weigh_residuals
 from torchpdhg.solvers.arguments import SolverOptions
@@ -58,8 +59,11 @@ def restore(problem: Inverse, weight: Any = None) -> Solution:
     network = has_network(settings.regularizer)
     described = isinstance(settings.noise, Noise)
     if weight is not None and not (network or described):
-        prior = build_prior(images, _align_weight(images, weight, settings.ndim), settings)
+        prior = build_prior(images, _align_weight(images, weight, settings), settings)
         return replace(problem.solve(prior, settings.solver), weight=weight)
+    apart = settings.per_channel and images.count_channels(settings.ndim) > 1
+    if apart and not described and (found := _choose_channel_weights(problem)) is not None:
+        return replace(restore(problem, found[0]), weight=found[0].detach(), noise=found[1].detach())
     with use_full_precision(images.data):
         if network:
             # What lies between the rounds keeps the working precision.
@@ -67,9 +71,10 @@ def restore(problem: Inverse, weight: Any = None) -> Solution:
         noise = problem.choose_noise_model() if weight is None or described else None
         if (given := weight) is None:
             chosen = problem.choose_weight(noise)[0]
-            weight, shaped = chosen.detach(), tree.spread(chosen, images.data)
+            shaped = tree.spread(chosen, images.data)
+            weight = (shaped if apart and len(chosen) > 1 else chosen).detach()
         else:
-            shaped = images.weight(weight) if network else _align_weight(images, weight, settings.ndim)
+            shaped = images.weight(weight) if network else _align_weight(images, weight, settings)
         if noise is not None and (described or settings.noise is None):
             problem = weigh_residuals(problem, noise, given)
         if isinstance(settings.regularizer, LearnedRegularizer):
@@ -96,8 +101,30 @@ def merge_solutions(chosen: Tensor, first: Any, second: Any) -> Any:
     return tree.where(chosen, *(each.reshape(len(chosen), -1) for each in (first, second))).reshape(first.shape)
 
 
-def _align_weight(images: Images, weight: Any, ndim: int) -> Tensor | float:
-    return images.weight(weight) if (maps := images.align_directions(weight, ndim)) is None else maps
+def _align_weight(images: Images, weight: Any, settings: Settings) -> Tensor | float:
+    weight = lay_along_channels(images, weight, settings)
+    return images.weight(weight) if (maps := images.align_directions(weight, settings.ndim)) is None else maps
+
+
+def _choose_channel_weights(problem: Inverse) -> tuple[Tensor, Tensor] | None:
+    """Choose the weight that each channel would get alone, and return it as a map with the (B, C) noise levels.
+
+    The result is None where the operator or the fidelity may mix the channels.
+    """
+    images, settings, noise = problem.images, problem.settings, problem.settings.noise
+    if not isinstance(settings.fidelity, str):
+        return None
+    sizes, ndim = images.data.shape[:2], settings.ndim
+    if not (noise is None or is_number(noise)):
+        noise = as_tensor(noise, "noise")
+        noise = (noise if noise.shape == sizes else check_noise(noise, problem.y)[:, None].expand(sizes)).flatten()
+    # Maps do not fit the channels alone, and matter little to the weight.
+    own = settings._replace(noise=noise, bounds=None, delta=settings.delta if is_number(settings.delta) else None)
+    with use_full_precision(images.data):
+        if (alone := problem.split_channels(own)) is None:
+            return None
+        weight = alone.choose_weight(record := alone.choose_noise_model())[0]
+    return weight.reshape(images.shape[:-ndim] + (1,) * ndim), record.level.reshape(sizes)
 
 
 def _reject_outliers(problem: Inverse) -> Inverse:
@@ -295,6 +322,9 @@ class DenoisingProblem(Inverse):
     def __init__(self, y: Any, settings: Settings) -> None:
         images = as_images(y, settings.ndim)
         super().__init__(Identity(), images.data, images, settings)
+
+    def split_channels(self, settings: Settings) -> Inverse:
+        return DenoisingProblem(fold_channels(self.y, self.y), settings)
 
 
 @wrap_solver_call

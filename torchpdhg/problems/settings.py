@@ -24,6 +24,7 @@ class Settings(NamedTuple):
     wavelet: str | None = None
     levels: int | None = None
     wavelet_ratio: float = 0.5
+    per_channel: bool = False
     solver: SolverOptions = SolverOptions()
     # The solver's keywords that the caller left out, for which a problem may have defaults of its own.
     unset: tuple[str, ...] = ()

@@ -59,7 +59,8 @@ def _is_isotropic(problem: Inverse, weight: Any) -> bool:
     """Whether everything but the data term stays the same when the channels are rotated."""
     settings = problem.settings
     has_map = any(getattr(own, "ndim", 0) > 1 for own in (weight, settings.delta))
-    return settings.name in ISOTROPIC and not has_map and settings.bounds is None and settings.solver.smooth is None
+    joined = settings.name in ISOTROPIC and not settings.per_channel
+    return joined and not has_map and settings.bounds is None and settings.solver.smooth is None
 
 
 class Whitened(Inverse):
