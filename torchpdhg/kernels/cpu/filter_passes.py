@@ -13,18 +13,20 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchpdhg.kernels.cpu.compiler import compile_variant
-from torchpdhg.kernels.cpu.simd import Emitter, Lanes, get_vector_bytes
+from torchpdhg.kernels.cpu.simd import Emitter, Lanes, get_vector_bytes, prefetch
 
 # A product keeps this many rows of sums, of this many vectors each. That width is a block.
 ROWS, VECTORS = 5, 2
 BLOCK_BYTES = VECTORS * get_vector_bytes()
-# A correlation keeps the sums of this many filters with this many taps.
-FILTERS, TAPS = 4, 3
+# A correlation keeps the sums of this many filters with this many taps. AVX-512 has twice the registers.
+FILTERS, TAPS = 4, 5 if get_vector_bytes() == 64 else 3
+CACHE_LINE = 64
 
 
 def group_rows(matrix: np.ndarray) -> np.ndarray:
@@ -120,6 +122,59 @@ def _build_correlation(whole: bool) -> Any:
 correlate_whole, correlate_ends = _build_correlation(True), _build_correlation(False)
 
 
+def _build_row_loop(body: Callable[..., tuple[list[Lanes], Lanes | None]]) -> Any:
+    """Build a Numba intrinsic `f(inputs, outputs, count, scalars)` that runs `body` on `count` entries of some rows.
+
+    `body` takes a vector of each input and each scalar, and gives those of the outputs, and a term of the sum that `f`
+    returns. Numba's own loops first test whether the rows overlap, which on a tile takes as long as the work.
+    """
+
+    def typed(_: Any, inputs: Any, outputs: Any, count: Any, scalars: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            rows = [*cgutils.unpack_tuple(builder, arguments[0]), *cgutils.unpack_tuple(builder, arguments[1])]
+            emit, end = Emitter(context, builder, types.void(*inputs, *outputs), rows), arguments[2]
+            whole, totals = builder.and_(end, emit.index(-emit.vector.count)), []
+            for start, stop, lanes in [(emit.index(0), whole, emit.vector.count), (whole, end, 1)]:
+                emit.vector = ir.VectorType(emit.vector.element, lanes)
+                numbers = [Lanes.splat(builder, each, lanes) for each in cgutils.unpack_tuple(builder, arguments[3])]
+                cell = emit.make_cell()
+                with cgutils.for_range_slice(builder, start, stop, emit.index(lanes)) as (i, _):
+                    values, term = body(*(emit.load(row, i) for row in emit.values[: len(inputs)]), *numbers)
+                    for row, value in zip(emit.values[len(inputs) :], values, strict=True):
+                        emit.store(value, row, i)
+                    if term is not None:
+                        emit.add(cell, term)
+                totals.append(emit.read_cell(cell).sum())
+            return builder.fadd(*totals)
+
+        return scalars.dtype(inputs, outputs, types.int64, scalars), build
+
+    return intrinsic(typed)
+
+
+def _clamp_and_relax(v: Lanes, old: Lanes, limit: Lanes, overshoot: Lanes) -> Lanes:
+    value = v.if_above(limit, limit, (-limit).if_above(v, -limit, v))
+    return value + overshoot * (value - old)
+
+
+@_build_row_loop
+def _clip(z: Lanes, old: Lanes, w: Lanes, factor: Lanes, overshoot: Lanes) -> tuple[list[Lanes], None]:
+    """Give the new dual twice, from Kx and the old dual."""
+    return [_clamp_and_relax(old + z, old, factor * w, overshoot)] * 2, None
+
+
+@_build_row_loop
+def _clip_back(
+    z: Lanes, t: Lanes, seed: Lanes, old: Lanes, w: Lanes, factor: Lanes, overshoot: Lanes
+) -> tuple[list[Lanes], Lanes]:
+    """Give the new dual, whose gradient is t + seed, and the gradients of Kx, the old dual, the limit and `factor`."""
+    limit, v, t = factor * w, old + z, t + seed
+    grad = (overshoot + 1) * t
+    pulled = abs(v).if_above(limit, 0.0, grad)
+    along = v.if_above(0.0, grad - pulled, pulled - grad)
+    return [_clamp_and_relax(v, old, limit, overshoot), pulled, pulled - overshoot * t, along], along * w
+
+
 # The entries in a tile, and from one filter's coefficients to the next one's.
 TILE, PITCH = 256, 288
 PASS_OPTIONS: dict[str, Any] = {"_nrt": False, "fastmath": {"contract", "reassoc", "nsz"}}
@@ -172,20 +227,37 @@ def _fill_tile(bank: Bank, block: int, stop: int, scratch: Scratch) -> tuple[int
 
 
 @_inlined
-def _analyse(bank: Bank, image: Any, blocks: Any, count: int, out: Any) -> None:
+def _fetch(coefficients: Any, start: int, group: int, groups: int) -> None:
+    """Ask for a block of the (filters, entries) `coefficients`, in the share of the filters that falls to one group.
+
+    They lie in too many streams for the processor to foresee, and waiting for them took as long as the products do.
+    """
+    while group < len(coefficients):
+        for line in range(BLOCK_BYTES // CACHE_LINE):
+            prefetch(coefficients, group * coefficients.shape[1] + start + line * (CACHE_LINE // coefficients.itemsize))
+        group += groups
+
+
+@_inlined
+def _analyse(bank: Bank, image: Any, blocks: Any, count: int, out: Any, needed: Any, start: int) -> None:
+    """Apply the filters to a tile of the image, and meanwhile fetch a tile of the array `needed` from `start` on."""
     for group in range(len(bank.analysis)):
         factors, rows = bank.analysis[group], bank.row_groups[group]
         for b in range(count):
+            _fetch(needed, start + blocks[b, 1], group, len(bank.analysis))
             set_product(factors, image, blocks[b, 0], bank.taps, len(factors), out, blocks[b, 1], rows, 0)
 
 
 @_inlined
-def _synthesise(bank: Bank, coefficients: Any, blocks: Any, count: int, out: Any) -> None:
+def _synthesise(bank: Bank, coefficients: Any, blocks: Any, count: int, out: Any, needed: Any, start: int) -> None:
+    """Add the filters' adjoint of a tile of coefficients to `out`, and meanwhile fetch as `_analyse` does."""
     for group in range(len(bank.synthesis)):
         factors, rows = bank.synthesis[group], bank.targets[group]
         for b in range(count):
-            start, at, entries = blocks[b, 0], blocks[b, 1], blocks[b, 2]
-            add_product(factors, coefficients, at, bank.rows, bank.filters, out, start, rows, entries)
+            _fetch(needed, start + blocks[b, 1], group, len(bank.synthesis))
+            add_product(
+                factors, coefficients, blocks[b, 1], bank.rows, bank.filters, out, blocks[b, 0], rows, blocks[b, 2]
+            )
 
 
 @_inlined
@@ -199,6 +271,12 @@ def _correlate(bank: Bank, coefficients: Any, image: Any, blocks: Any, count: in
 
 
 # Without reference counts, only a function that Numba itself inlines can return a view.
+@njit(inline="always", **PASS_OPTIONS)
+def _pick(coefficients: Any, f: int, start: int) -> Any:
+    """Return the coefficients of filter `f` from `start` on. If there is only one row, all the filters share it."""
+    return coefficients[min(f, len(coefficients) - 1), start:]
+
+
 @njit(inline="always", **PASS_OPTIONS)
 def _read_weights(weight: Any, f: int, start: int, count: int, spare: Any) -> Any:
     """Return the regularization weights of filter `f` at `count` pixels from `start` on.
@@ -215,22 +293,48 @@ def _read_weights(weight: Any, f: int, start: int, count: int, spare: Any) -> An
     return spare[:count]
 
 
-def _add_weighted_normal(bank: Bank, first: int, last: int, scratch: Scratch, x: Any, weight: Any, out: Any) -> None:
-    """Add Kᴴ(weight·Kx) to `out` for a filter bank K, over the image's SIMD blocks `first` to `last`."""
-    while first < last:
-        count, start, entries = _fill_tile(bank, first, last, scratch)
-        _analyse(bank, x, scratch.blocks, count, scratch.first)
+def _apply_weighted_normal(
+    bank: Bank, first: int, last: int, scratch: Scratch, x: Any, weight: Any, band: Any, out: Any, edges: Any
+) -> None:
+    """Compute Kᴴ(weight·Kx) for a filter bank K with replicate padding, from the rows `first` to `last` of an image.
+
+    `band` is room for those rows with their padding, and for their sums. The sums for the rows beyond them go to
+    `edges`, and the others to `out`.
+    """
+    (image, sums), (height, width), rows, reach = band, x.shape, last - first, len(edges) // 2
+    for row in range(rows + 2 * reach):
+        source, line, total = x[min(max(first + row - reach, 0), height - 1)], image[row], sums[row]
+        inside = line[reach:]
+        for i in range(_index(width)):
+            inside[i] = source[i]
+        for i in range(reach):
+            line[i], inside[width + i] = source[0], source[width - 1]
+        for i in range(_index(len(total))):
+            total[i] = 0
+    block, stop = 0, rows * -(-width // (BLOCK_BYTES // x.itemsize))
+    while block < stop:
+        count, start, entries = _fill_tile(bank, block, stop, scratch)
+        start += first * width
+        _analyse(bank, image, scratch.blocks, count, scratch.first, weight, start)
         for f in range(bank.filters):
             line, own = scratch.first[f * PITCH :], weight[f, start:]
             for i in range(_index(entries)):
                 line[i] *= own[i]
-        _synthesise(bank, scratch.first, scratch.blocks, count, out)
-        first += count
+        _synthesise(bank, scratch.first, scratch.blocks, count, sums, weight, start + entries)
+        block += count
+    for row in range(rows + 2 * reach):
+        total, inside = sums[row], sums[row, reach:]
+        target = edges[row] if row < reach else out[first + row - reach] if row < rows + reach else edges[row - rows]
+        for i in range(_index(width)):
+            target[i] = inside[i]
+        for i in range(reach):
+            target[0] += total[i]
+            target[width - 1] += inside[width + i]
 
 
 @cache
 def build_weighted_pass() -> Any:
-    return compile_variant(_add_weighted_normal, "", **PASS_OPTIONS)
+    return compile_variant(_apply_weighted_normal, "", **PASS_OPTIONS)
 
 
 @cache
@@ -247,19 +351,16 @@ def build_forward_pass(parts: int, clips: bool) -> Any:
         members, scales = bank.filters if joined else 1, scratch.pixels[1]
         while first < last:
             count, start, entries = _fill_tile(bank, first, last, scratch)
-            _analyse(bank, x, scratch.blocks, count, scratch.first)
+            _analyse(bank, x, scratch.blocks, count, scratch.first, y, start)
             for group in range(0, bank.filters, members):
                 w = _read_weights(weight, group, start // parts, entries // parts, scratch.pixels[0])
                 if clips:
-                    z, old, new = scratch.first[group * PITCH :], y[group, start:], dual[group, start:]
-                    for i in range(_index(entries)):
-                        limit = factor * w[i]
-                        value = min(max(old[i] + z[i], -limit), limit)
-                        z[i] = new[i] = value + overshoot * (value - old[i])
+                    z, old, new = scratch.first[group * PITCH :], _pick(y, group, start), dual[group, start:]
+                    _clip((z, old, w), (z, new), entries, (factor, overshoot))
                     continue
                 scales[: len(w)] = 0
                 for f in range(group, group + members):
-                    z, old = scratch.first[f * PITCH :], y[f, start:]
+                    z, old = scratch.first[f * PITCH :], _pick(y, f, start)
                     for i in range(_index(len(w))):
                         for part in range(parts):
                             j = _index(parts) * i + _index(part)
@@ -268,13 +369,13 @@ def build_forward_pass(parts: int, clips: bool) -> Any:
                 for i in range(_index(len(w))):
                     scales[i] = factor * w[i] / max(np.sqrt(scales[i]), factor * w[i] + smoothing, tiny)
                 for f in range(group, group + members):
-                    z, old, new = scratch.first[f * PITCH :], y[f, start:], dual[f, start:]
+                    z, old, new = scratch.first[f * PITCH :], _pick(y, f, start), dual[f, start:]
                     for i in range(_index(len(w))):
                         for part in range(parts):
                             j = _index(parts) * i + _index(part)
                             value = z[j] * scales[i]
                             z[j] = new[j] = value + overshoot * (value - old[j])
-            _synthesise(bank, scratch.first, scratch.blocks, count, adjoint)
+            _synthesise(bank, scratch.first, scratch.blocks, count, adjoint, dual, start + entries)
             first += count
 
     return _compile_pass(forward, parts, clips)
@@ -296,27 +397,27 @@ def build_backward_pass(parts: int, clips: bool) -> Any:
         scales, radial, along = scratch.pixels[1], scratch.pixels[2], scratch.pixels[3]
         while first < last:
             count, start, entries = _fill_tile(bank, first, last, scratch)
-            _analyse(bank, x, scratch.blocks, count, scratch.first)
-            _analyse(bank, of_adjoint, scratch.blocks, count, scratch.second)
+            _analyse(bank, x, scratch.blocks, count, scratch.first, y, start)
+            _analyse(bank, of_adjoint, scratch.blocks, count, scratch.second, of_dual, start)
             # The first tile becomes the updated dual variable, and the second the gradient of Kx.
             for group in range(0, bank.filters, members):
                 w = _read_weights(weight, group, start // parts, entries // parts, scratch.pixels[0])
-                for f in range(group, group + members if len(of_dual) else group):
-                    t, seed = scratch.second[f * PITCH :], of_dual[f, start:]
-                    for i in range(_index(entries)):
-                        t[i] += seed[i]
                 if clips:
                     z, t = scratch.first[group * PITCH :], scratch.second[group * PITCH :]
-                    old, back = y[group, start:], to_y[group, start:]
-                    for i in range(_index(entries)):
-                        limit, v, grad = factor * w[i], old[i] + z[i], share * t[i]
-                        value, pulled = min(max(v, -limit), limit), zero if abs(v) > limit else grad
-                        along[i], back[i] = grad - pulled if v > zero else pulled - grad, pulled - overshoot * t[i]
-                        z[i], t[i] = value + overshoot * (value - old[i]), pulled
+                    # A clamp leaves `radial` at zero.
+                    rows = z, t, of_dual[group, start:] if len(of_dual) else radial, _pick(y, group, start), w
+                    total = _clip_back(rows, (z, t, _pick(to_y, group, start), along), entries, (factor, overshoot))
+                    if not len(to_weight):
+                        totals[0] += total
+                        continue
                 else:
+                    for f in range(group, group + members if len(of_dual) else group):
+                        t, seed = scratch.second[f * PITCH :], of_dual[f, start:]
+                        for i in range(_index(entries)):
+                            t[i] += seed[i]
                     scales[: len(w)], along[: len(w)], through_floors = 0, 0, zero
                     for f in range(group, group + members):
-                        z, t, old = scratch.first[f * PITCH :], scratch.second[f * PITCH :], y[f, start:]
+                        z, t, old = scratch.first[f * PITCH :], scratch.second[f * PITCH :], _pick(y, f, start)
                         for i in range(_index(len(w))):
                             for part in range(parts):
                                 j = _index(parts) * i + _index(part)
@@ -332,7 +433,7 @@ def build_backward_pass(parts: int, clips: bool) -> Any:
                     totals[1] -= through_floors
                     for f in range(group, group + members):
                         z, t = scratch.first[f * PITCH :], scratch.second[f * PITCH :]
-                        old, back = y[f, start:], to_y[f, start:]
+                        old, back = _pick(y, f, start), _pick(to_y, f, start)
                         for i in range(_index(len(w))):
                             for part in range(parts):
                                 j = _index(parts) * i + _index(part)
@@ -340,7 +441,7 @@ def build_backward_pass(parts: int, clips: bool) -> Any:
                                 back[j] = pulled - overshoot * t[j]
                                 z[j], t[j] = value + overshoot * (value - old[j]), pulled
                 totals[0] += _pull_through_weights(along, w, factor, to_weight, group, start // parts)
-            _synthesise(bank, scratch.second, scratch.blocks, count, to_x)
+            _synthesise(bank, scratch.second, scratch.blocks, count, to_x, to_y, start + entries)
             _correlate(bank, scratch.first, of_adjoint, scratch.blocks, count, to_filters)
             _correlate(bank, scratch.second, x, scratch.blocks, count, to_filters)
             first += count

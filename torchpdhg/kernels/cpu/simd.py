@@ -218,6 +218,20 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, Vector(array.dtype, value.count)), emit
 
 
+@_intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line at a flat index of an array, without waiting for it. It may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place, word = _locate(Vector(array.dtype, 1), context, builder, signature, arguments), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # For reading, into the second cache, as data.
+        builder.call(function, [builder.bitcast(place, cgutils.voidptr_t), word(0), word(2), word(1)])
+
+    return types.void(array, types.intp), emit
+
+
 @_intrinsic(prefer_literal=True)
 def fill(_: Any, value: Any, count: Any) -> Any:
     kind = Vector(types.unliteral(value), count.literal_value)

@@ -8,6 +8,7 @@ A table has one row per field: the address of its first entry, and its strides i
 spatial axes. Any view can be read in place, whether broadcast, transposed or half of a complex pair.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, lru_cache
@@ -229,7 +230,9 @@ NUMPY_TYPES = {
 
 def allocate(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     # NumPy asks for huge pages, which makes the first touch of a large image several times cheaper.
-    return torch.from_numpy(np.empty(shape, NUMPY_TYPES[dtype]))
+    memory = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    # But it aligns to 16 bytes only, and vectors that straddle cache lines make a filter bank half as slow again.
+    return torch.from_numpy(np.ndarray(shape, NUMPY_TYPES[dtype], memory, -memory.ctypes.data % 64))
 
 
 def _cast_pointer(_: Any, address: Any, like: Any) -> Any:
