@@ -10,8 +10,9 @@ import torchpdhg as pdhg
 from tests.support.references import COMPLEX, REAL, blocks, matrix_of, rand, randn
 from torchpdhg.functions import L1, L21, Huber, LeastSquares, SquaredL2
 from torchpdhg.kernels import threads
-from torchpdhg.kernels.filters import make_dual_step
+from torchpdhg.kernels.filters import make_dual_step, make_primal_step
 from torchpdhg.operators import Convolution, FilterBank
+from torchpdhg.operators.convolution import WeightedFilters
 
 # Space, (filters, channels, size), dtype, whether the filters share a norm, smoothing, the weight's shape, relaxation.
 CASES = {
@@ -64,6 +65,32 @@ def test_first_and_second_derivatives_equal_finite_differences(joined):
     inputs, step = inputs_of((3, 4), (2, 1, 3), REAL, joined, joined, (1, 3, 4)), make_dual_step(True, 1.5, joined)
     assert torch.autograd.gradcheck(step, inputs, check_batched_grad=True)
     assert torch.autograd.gradgradcheck(step, inputs)
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_a_broadcast_dual_that_takes_no_gradient(joined):
+    step, inputs = make_dual_step(True, 1.5, joined), inputs_of((9, 37), (7, 1, 5), REAL, joined, joined, (1, 9, 37))
+    inputs[2] = randn(9, 37).expand(2, 7, -1, -1)
+    live, seed = [inputs[index] for index in (0, 1, 3, 4)], randn(2, 1, 9, 37)
+    assert_close(
+        *((*each, *torch.autograd.grad(each[1], live, seed)) for each in (step(*inputs), step.reference(*inputs)))
+    )
+
+
+def test_the_primal_step_is_the_prox_and_has_its_gradients():
+    step, shape = make_primal_step(), (2, 1, 130, 131)
+    inputs = [each.requires_grad_() for each in (randn(*shape), randn(*shape), randn(*shape), rand(2), rand(1)[0])]
+    x, adjoint, data, tau, theta = inputs
+    moved = SquaredL2(data).prox(x - tau.view(2, 1, 1, 1) * adjoint, tau)
+    results, seeds = (step(*inputs), (moved, moved + theta * (moved - x))), (randn(*shape), randn(*shape))
+    assert_close(*((*each, *torch.autograd.grad(each, inputs, seeds)) for each in results))
+    assert_close(step.reference(*inputs), results[1])
+
+
+@pytest.mark.parametrize(("shape", "size"), [((2, 1, 270, 190), 5), ((1, 2, 1, 3), 7), ((1, 1, 7, 9000), 3)])
+def test_weighted_filters_across_bands_and_borders(shape, size):
+    x, K = randn(*shape, dtype=COMPLEX), WeightedFilters(randn(6, size, size), rand(*shape[:2], 6, *shape[2:]))
+    assert_close(K.normal(x), K.adjoint(K(x)))
 
 
 def test_results_do_not_depend_on_the_thread_count(monkeypatch):

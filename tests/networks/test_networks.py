@@ -53,7 +53,9 @@ def test_the_kernels_give_the_values_and_gradients_of_torch(name):
         with mock.patch.object(autograd, "is_transformed", lambda: True):
             plain = with_gradients(model, y, A)
     whole = isinstance(model.operators[0], Gradient) and A is None
-    assert calls == kernel.call_count == (-(-model.iterations // 10) if whole else model.iterations)
+    # In denoising, the primal steps between a filter bank's dual updates have a kernel too.
+    halves = model.iterations if A is not None else 2 * model.iterations - 1
+    assert calls == kernel.call_count == (-(-model.iterations // 10) if whole else halves)
     assert_close(fused, plain)
 
 

@@ -106,6 +106,20 @@ def make_dual_step(host: bool, relaxation: float, joined: bool) -> Differentiabl
     return Differentiable(*(partial(call, relaxation=relaxation, joined=joined) for call in calls))
 
 
+def make_primal_step() -> Differentiable:
+    """Make the differentiable CPU kernel for PDHG's primal update on ½‖x − data‖², and for its extrapolation.
+
+    It takes real x, Kᴴy and data of one shape, a (B,) τ and a scalar θ, and returns x⁺ and x⁺ + θ·(x⁺ − x).
+    """
+    from torchpdhg.kernels.cpu.primal_step import primal_step, primal_step_backward
+
+    def step_in_torch(x: Tensor, adjoint: Tensor, data: Tensor, tau: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        move = tree.scale(data - adjoint - x, tau / (1 + tau))
+        return x + move, x + (1 + theta) * move
+
+    return Differentiable(primal_step, primal_step_backward, step_in_torch)
+
+
 def _step_back_on_cuda(grads: Any, needed: Sequence[bool], *tensors: Any, relaxation: float, joined: bool) -> Any:
     """Run the dual update's backward pass, whose kernel is compiled and checked only now that it is wanted."""
     from torchpdhg.kernels.cuda.filters import filter_step_backward

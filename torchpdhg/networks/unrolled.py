@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,7 @@ from torchpdhg.functions.norms import GroupNorm
 from torchpdhg.functions.simplify import absorb_weights, reweight, simplify_function
 from torchpdhg.functions.total_variation import match_tv_kernel
 from torchpdhg.kernels.autograd import is_eager
-from torchpdhg.kernels.filters import FilterKernel
+from torchpdhg.kernels.filters import FilterKernel, make_primal_step
 from torchpdhg.kernels.tv import Fidelity, import_launcher
 from torchpdhg.networks.equilibrium import find_equilibrium
 from torchpdhg.networks.stages import LEAST_NORM, MOST_NORM, apply_network, run_stages, select_stage
@@ -273,7 +273,9 @@ class UnrolledPDHG(Module):
     @skip_device_checks
     def _unroll(self, y: Tensor, operator: LinearOperator | None, iterates: bool) -> Tensor:
         x, f, h, g, operators, first_tau = self._build_terms(y, operator)
-        problems = [Problem(f, g, K, h, x) for K in self.operators]
+        problems = [
+            Problem(f, g, K, h, x) for K in (self.operators if self.first_norm is None else [self.operators[0]])
+        ]
         theta = 1 + widen(self.theta_change)
         # Reflected at 1 rather than clamped, so that it keeps a gradient there.
         theta = torch.where(theta > 1, 2 - theta, theta).clamp_min(0) if self.constrain else theta
@@ -332,7 +334,7 @@ class UnrolledPDHG(Module):
     def _compute_steps(self, problems: list[Problem], first_tau: Any) -> tuple[Tensor, Tensor]:
         """Compute the primal and dual step sizes τ and σ of every iteration, each as (iterations, B).
 
-        `problems` has one entry for each distinct operator K.
+        `problems` has one entry for each distinct operator K whose norm counts.
         """
         one, lipschitz = tree.fill(problems[0].like, 1.0), compute_lipschitz(problems[0])
         norms = [bound_operator_norm(problem) for problem in problems] if self.first_norm is None else [self.first_norm]
@@ -384,13 +386,16 @@ def _build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps
 
     `problem` gives f, g, h and the start. Each iteration has its own K and prox, or all share one.
     """
-    x, count = problem.like, len(steps.tau)
+    x, count, fidelity = problem.like, len(steps.tau), None
     if problem.h is None and is_eager(x):
         fidelity = match_fidelity(simplify_function(problem.f, x), x)
         if fidelity is not None and (run := _match_tv_run(problem.g, operators[0], x, fidelity)) is not None:
             return _build_kernel_stages(run, x, fidelity.data, steps, 1 if iterates else RUN)
     updates = [_build_dual_update(problem.g, K, x) for K in operators]
     tau, sigma, theta, weight = (each.to(tree.real_dtype(x)).unbind() for each in steps)
+
+    plain = fidelity is not None and fidelity.kind == "l2" and fidelity.mask is None and fidelity.lower is None
+    descend = make_primal_step() if plain and is_on_host(x) and not x.is_complex() and x.numel() else None
 
     def run_stage(k: int, state: tuple[Tensor, Any]) -> tuple[Any, Tensor]:
         def update_x(x: Tensor, dual: Any) -> Tensor:
@@ -400,10 +405,21 @@ def _build_stages(problem: Problem, operators: Sequence[Any], proxes: Any, steps
         def update_y(dual: Any, x: Tensor) -> Any:
             return select_stage(updates, k + 1)(dual[0], x, sigma[k + 1], weight[k + 1])
 
-        after = primal_dual_step(*state, update_x, update_y, theta[k]) if k < count - 1 else (update_x(*state), None)
+        if k == count - 1:
+            after = update_x(*state), None
+        elif descend is None or not (_is_like(state[0], x) and _is_like(state[1][1], x)):
+            after = primal_dual_step(*state, update_x, update_y, theta[k])
+        else:
+            moved, ahead = descend(state[0], state[1][1], cast(Fidelity, fidelity).data, tau[k], theta[k])
+            after = moved, update_y(state[1], ahead)
         return after, after[0]
 
     return run_stage, (x, updates[0](None, x, sigma[0], weight[0])), count
+
+
+def _is_like(value: Tensor, x: Tensor) -> bool:
+    """Whether a kernel for x can read this tensor too, which a user's own operator may have made."""
+    return is_eager(value) and (value.shape, value.dtype) == (x.shape, x.dtype)
 
 
 def _build_kernel_stages(run: Run, x: Tensor, data: Tensor, steps: _Steps, length: int) -> Stages:
@@ -456,7 +472,9 @@ def _build_dual_update(g: Any, K: Any, like: Tensor) -> DualUpdate:
         # A prox of the user's own may have made x complex.
         if isinstance(kernel, FilterKernel) and x.dtype == like.dtype:
             shape = (len(x), x.shape[1] // K.channels * K.filters, *x.shape[2:])
-            return kernel.ascend(x.new_zeros(shape) if y is None else y, x, sigma, factor=weight)
+            if y is None:
+                y = x.new_zeros(()).expand(shape) if is_on_host(x) else x.new_zeros(shape)
+            return kernel.ascend(y, x, sigma, factor=weight)
         if run is not None and x.dtype == like.dtype:
             zero = get_constant((0.0,), weight)
             y = run(x, y, x.detach(), _stack_schedule(x, zero[None], zero, sigma[None], weight[None]))[1]
