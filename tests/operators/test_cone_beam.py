@@ -32,6 +32,18 @@ def test_the_kernels_agree_with_torch_and_are_adjoint(detector, dtype):
     assert abs((A(x) * y).sum() - (x * A.H(y)).sum()) < tolerance * A(x).norm() * y.norm()
 
 
+@pytest.mark.parametrize(
+    ("shape", "rows", "height"),
+    [((530, 35, 50), 37, 25.0), ((20, 5, 4), 700, 0.04), ((1, 1, 1), 90, 0.02), ((48, 17, 16), 1, 1.0)],
+    ids=["several tiles", "fine rows", "one voxel", "one row"],
+)
+def test_the_kernels_agree_with_torch_at_any_spacing_of_the_rows(shape, rows, height):
+    beam = {"detector_shape": (rows, 17), "detector_pixel": (height, shape[2] / 10), "centre_row": 0.4 * rows}
+    A = ConeBeam(7 * torch.rand(5), shape, source_distance=60.0, detector_distance=30.0, **beam)
+    x, y = torch.randn(1, *shape).double(), torch.randn(1, 5, rows, 17).double()
+    assert_close((A(x), A.H(y)), (torch.func.vmap(A)(x), torch.func.vmap(A.H)(y)))
+
+
 def test_the_middle_plane_is_the_fan_beam():
     angles, x = 7 * torch.rand(9), torch.rand(5, 20, 20).double()
     fan = {"source_distance": 30.0, "detector_distance": 12.0, "centre": 14.2, "pixel": 0.9, "detector_pixel": 1.3}
@@ -43,7 +55,7 @@ def test_threads_change_nothing(two_threads):
     A = ConeBeam(turn(20, 360), TRUTH.shape, **BEAM)
     results = A(TRUTH), A.H(A(TRUTH))
     torch.set_num_threads(1)
-    assert_close((A(TRUTH), A.H(A(TRUTH))), results)
+    assert_close((A(TRUTH), A.H(A(TRUTH))), results, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("tilt", [0.0, 0.1])

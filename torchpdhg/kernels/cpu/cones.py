@@ -1,8 +1,8 @@
 """CPU kernels for the cone-beam projector, its transpose, and the back-projection of FDK.
 
 Volumes and views are stored as vertical columns (profiles), with the height along the lanes of a vector. All three
-kernels then read a blend of two neighbouring profiles at evenly spaced heights, which one load and a permutation fetch
-together.
+kernels then read a blend of two neighbouring profiles at evenly spaced heights, which a load of two vectors and a
+permutation fetch together.
 """
 
 import math
@@ -20,22 +20,30 @@ from torchpdhg.kernels.cpu.compiler import OPTIONS, compile_variant
 from torchpdhg.kernels.cpu.simd import (
     fill,
     get_first_lane,
+    get_vector_bytes,
     load,
+    look_up,
     minimum,
-    permute,
-    pick,
     relu,
+    round_down,
     store,
     to_float,
+    transpose_square,
     truncate,
 )
+from torchpdhg.kernels.cpu.workspace import NUMPY_TYPES, allocate
 from torchpdhg.kernels.threads import run_in_shares
 
-LANES = 8
-# So many lines of a volume, or so many views, stay in the cache together.
+REGISTER_BYTES = get_vector_bytes()
+LANES = REGISTER_BYTES // 4
+WINDOW = 2 * LANES
+# So many lines of a volume, or so many views, are summed in a register.
 BAND = 16
-# What is noted of each profile in a band: its weight, that of its neighbour, and the spacing of the heights in it.
-OWN, NEXT, SPACING = range(3)
+# A band is cut into tiles of about this size, which stay in a core's own cache while all the views pass through them.
+# A ray slants into the next tile, so they have a least width.
+TILE_BYTES, NARROWEST = 2**19, 16
+# What is noted of each profile in a band: its weight, its neighbour's, the spacing of the heights in it, and 1 / that.
+OWN, NEXT, SPACING, INVERSE = range(4)
 # Rounding must not take the last lane out of a window.
 SLACK = 0.02
 
@@ -79,24 +87,30 @@ def _read(source: Any, step: int, count: int, spare: Any, target: Any, at: int, 
     """
     (places, notes, lanes), real = spare, source.dtype.type
     least, most = _bound_spacings(notes, count)
-    used, top = min(int((LANES - 2 - SLACK) / most) + 1, LANES), fill(real(sizes[0] + 1), LANES)
+    used, top = int(min((WINDOW - 2 - SLACK) / most + 1, LANES)), fill(real(sizes[0] + 1), LANES)
     below, above = -1 - levels[0] - levels[2], sizes[0] - levels[0] + levels[2]
     first = int(max(levels[1] + min(below / least, below / most), 0))
     end = int(min(levels[1] + max(above / least, above / most) + 1, sizes[1]))
     one, level = fill(real(1), LANES), fill(real(levels[0] + 1), LANES)
     kept = minimum(relu(one * used - load(lanes, 0, LANES)), one)
-    for entry in range(first, end, used):
+    for entry in range(first - first % used, end, used):
         lift, total = load(lanes, 0, LANES) + (entry - levels[1]), fill(real(0), LANES)
         for each in range(count):
             rise = minimum(relu(lift * notes[SPACING, each] + level), top)
             index = truncate(rise)
             start, within = places[each] + get_first_lane(index), index - get_first_lane(index)
             window = (
-                load(source, start, LANES) * notes[OWN, each] + load(source, start + step, LANES) * notes[NEXT, each]
+                load(source, start, WINDOW) * notes[OWN, each] + load(source, start + step, WINDOW) * notes[NEXT, each]
             )
-            lower = permute(window, within)
-            total = total + (lower + (permute(window, within + 1) - lower) * (rise - to_float(index, rise)))
+            lower = look_up(window, within)
+            total = total + (lower + (look_up(window, within + 1) - lower) * (rise - to_float(index, rise)))
         store(target, at + entry + 1, load(target, at + entry + 1, LANES) + total * kept)
+
+
+@njit(forceinline=True, **OPTIONS)
+def _load_rows(sums: Any, at: int, sizes: Any, row: int) -> Any:
+    """Load a window of a detector column from `row` on. One that lies beyond an end gets the zeros next to it."""
+    return load(sums, at + 1 - WINDOW + min(max(row + WINDOW, 0), sizes[1] + WINDOW), WINDOW)
 
 
 @_part
@@ -107,49 +121,91 @@ def _write(volume: Any, step: int, count: int, spare: Any, sums: Any, at: int, s
     """
     (places, notes, lanes), real = spare, volume.dtype.type
     least, most = _bound_spacings(notes, count)
-    used, taps = min(int((LANES - 1 - SLACK) * least) + 1, LANES), min(math.ceil(2 / least), sizes[1])
+    used, reach = int(min((WINDOW - 4 - SLACK) * least + 1, LANES)), math.ceil(1 / least)
     below, above = -levels[1], sizes[1] - 1 - levels[1]
-    first = max(math.floor(levels[0] + min(below * least, below * most)), 0)
-    end = min(math.floor(levels[0] + max(above * least, above * most)) + 2, sizes[0])
-    one, top, after = fill(real(1), LANES), fill(real(sizes[1]), LANES), fill(real(levels[1] + 1), LANES)
+    first = math.floor(max(levels[0] + min(below * least, below * most), 0))
+    end = math.floor(min(levels[0] + max(above * least, above * most) + 2, sizes[0]))
+    one, centre = fill(real(1), LANES), fill(real(levels[1]), LANES)
     kept = minimum(relu(one * used - load(lanes, 0, LANES)), one)
-    for entry in range(first, end, used):
-        lowest = load(lanes, 0, LANES) + (entry - 1 - levels[0])
+    for each in range(count):
+        notes[INVERSE, each] = real(1) / notes[SPACING, each]
+    for entry in range(first - first % used, end, used):
+        height = load(lanes, 0, LANES) + (entry - levels[0])
         for each in range(count):
-            spacing = notes[SPACING, each]
-            index = truncate(minimum(relu(lowest * (real(1) / spacing) + after), top))
+            # The last ray below each voxel, and the weights that it and the next would have if none were negative.
+            spacing, last = notes[SPACING, each], round_down(height * notes[INVERSE, each] + centre)
+            index, drop = truncate(last), (last - centre) * spacing - height
             row, within = get_first_lane(index), index - get_first_lane(index)
-            rising, total = (to_float(index, one) - levels[1]) * spacing - lowest, fill(real(0), LANES)
-            for tap in range(taps):
-                weight = relu(minimum(rising, one + one - rising))
-                total, rising = (
-                    total + pick(sums, at + 1 + min(row + tap, sizes[1]), within) * weight,
-                    rising + spacing,
-                )
+            lower, upper = one + drop, one - spacing - drop
+            window = _load_rows(sums, at, sizes, row - 1)
+            total = look_up(window, within + 1) * relu(lower) + look_up(window, within + 2) * relu(upper)
+            # Most geometries need no more than the four rays that share this window.
+            if reach > 1:
+                total = total + look_up(window, within) * relu(lower - spacing)
+                total = total + look_up(window, within + 3) * relu(upper - spacing)
+                for tap in range(2, reach):
+                    down, up = _load_rows(sums, at, sizes, row - tap), _load_rows(sums, at, sizes, row + 1 + tap)
+                    total = total + look_up(down, within) * relu(lower - spacing * real(tap))
+                    total = total + look_up(up, within) * relu(upper - spacing * real(tap))
             start, total = places[each] + entry + 1, total * kept
             store(volume, start, load(volume, start, LANES) + total * notes[OWN, each])
             store(volume, start + step, load(volume, start + step, LANES) + total * notes[NEXT, each])
 
 
+@_part
+def _is_in_tile(ray: Any, band: int, tile: int, width: int, tiles: int) -> bool:
+    """Whether this tile takes the ray's whole way through a band, which is so for one tile: that at its middle."""
+    place = ray[START] + ray[SLOPE] * (band + BAND / 2)
+    return (tile == 0 or place >= tile * width) and (tile == tiles - 1 or place < (tile + 1) * width)
+
+
+@_part
+def _cut_tiles(volume: Any, sideways: int) -> tuple[int, int]:
+    """Find the width of the tiles of a band of lines, and their count."""
+    width = max(TILE_BYTES // (BAND * volume.shape[2] * volume.itemsize), NARROWEST)
+    return width, max(volume.shape[1 - sideways] // width, 1)
+
+
 @_kernel
-def _gather(volume: Any, rays: Any, sums: Any, sizes: Any, spare: Any, low: int, high: int) -> None:
-    for band in range(0, max(volume.shape[:2]), BAND):
-        for column in range(low, high):
-            ray = rays[column]
-            count, step = _cross(ray, volume.shape, band, band + BAND, spare)
-            if count:
-                _read(volume, step, count, spare, sums, column * sums.shape[1], sizes, (ray[SLICE], ray[ROW], 0.0))
+def _gather(volume: Any, rays: Any, sums: Any, sizes: Any, sideways: int, spare: Any, low: int, high: int) -> None:
+    width, tiles = _cut_tiles(volume, sideways)
+    for band in range(0, volume.shape[sideways] - 2, BAND):
+        for tile in range(tiles):
+            for column in range(low, high):
+                ray = rays[column]
+                if ray[SIDEWAYS] == sideways and _is_in_tile(ray, band, tile, width, tiles):
+                    count, step = _cross(ray, volume.shape, band, band + BAND, spare)
+                    if count:
+                        levels = ray[SLICE], ray[ROW], 0.0
+                        _read(volume, step, count, spare, sums, column * sums.shape[1], sizes, levels)
 
 
 @_kernel
 def _scatter(volume: Any, rays: Any, sums: Any, sizes: Any, sideways: int, spare: Any, low: int, high: int) -> None:
-    for band in range(low, high, BAND):
-        for column in range(len(rays)):
-            ray = rays[column]
-            if ray[SIDEWAYS] == sideways:
-                count, step = _cross(ray, volume.shape, band, min(band + BAND, high), spare)
-                if count:
-                    _write(volume, step, count, spare, sums, column * sums.shape[1], sizes, (ray[SLICE], ray[ROW]))
+    width, tiles = _cut_tiles(volume, sideways)
+    for band in range(low - low % BAND, high, BAND):
+        for tile in range(tiles):
+            for column in range(len(rays)):
+                ray = rays[column]
+                if ray[SIDEWAYS] == sideways and _is_in_tile(ray, band, tile, width, tiles):
+                    count, step = _cross(ray, volume.shape, max(band, low), min(band + BAND, high), spare)
+                    if count:
+                        _write(volume, step, count, spare, sums, column * sums.shape[1], sizes, (ray[SLICE], ray[ROW]))
+
+
+@_kernel
+def _copy_transposed(source: Any, target: Any, shape: Any, strides: Any, _: Any, low: int, high: int) -> None:
+    (rows, columns), (plane, step, page, pitch), side = shape, strides, REGISTER_BYTES // source.itemsize
+    for outer in range(low, high):
+        for top in range(0, rows, side):
+            for left in range(0, columns, side):
+                start, at = outer * plane + top * step + left, outer * page + left * pitch + top
+                if top + side <= rows and left + side <= columns:
+                    transpose_square(source, start, step, target, at, pitch)
+                    continue
+                for i in range(min(side, rows - top)):
+                    for j in range(min(side, columns - left)):
+                        target[at + j * pitch + i] = source[start + i * step + j]
 
 
 @_kernel
@@ -175,44 +231,60 @@ def _sum_views(views: Any, waves: Any, volume: Any, sizes: Any, geometry: Any, s
 def _allocate_profiles(like: Tensor, shape: Sequence[int], length: int) -> Tensor:
     """Allocate a zero tensor of shape (*shape, padded length), for vertical columns of voxels or detector pixels.
 
-    Data start at index 1. An odd number of SIMD vectors in each column spreads the columns over the whole cache.
+    Data start at index 1, which is aligned, and a window may be loaded from anywhere. A padded length that is no
+    multiple of four SIMD vectors spreads the columns over the whole cache.
     """
-    return like.new_zeros((*shape, ((length + 2 * LANES) // LANES | 1) * LANES))
+    vectors = -(-length // LANES) + 1
+    shape = (*shape, (vectors + (vectors % 4 == 0)) * LANES)
+    memory = np.zeros(math.prod(shape) + 3 * WINDOW, NUMPY_TYPES[like.dtype])
+    first = WINDOW + -(memory.ctypes.data + memory.itemsize) % REGISTER_BYTES // memory.itemsize
+    return torch.from_numpy(memory[first : first + math.prod(shape)].reshape(shape))
 
 
 def _run(kernel: Callable[..., None], like: Tensor, arguments: Sequence[Any], length: int, work: int) -> None:
     real, given = like.numpy().dtype, [own.numpy() if isinstance(own, Tensor) else own for own in arguments]
 
     def job(low: int, high: int) -> None:
-        kernel(*given, (np.empty(BAND, np.int64), np.empty((3, BAND), real), np.arange(LANES, dtype=real)), low, high)
+        kernel(*given, (np.empty(BAND, np.int64), np.empty((4, BAND), real), np.arange(LANES, dtype=real)), low, high)
 
     run_in_shares(job, length, work)
 
 
+def _transpose(source: Tensor, target: Tensor) -> None:
+    """Copy (N, rows, columns) to (N, columns, rows), which torch does several times more slowly."""
+    if source.stride(2) != 1 or source.is_neg() or not source.numel():
+        target.copy_(source.mT)
+        return
+    spans = [1 + sum((n - 1) * step for n, step in zip(own.shape, own.stride())) for own in (source, target)]
+    flat = [own.as_strided([span], [1]) for own, span in zip((source, target), spans, strict=True)]
+    strides = *source.stride()[:2], *target.stride()[:2]
+    _run(_copy_transposed, target, (*flat, tuple(source.shape[1:]), strides), len(source), source.numel())
+
+
 def project(volumes: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
     (depth, height, width), (views, rows, columns), rays = volumes.shape[1:], shape, rays.double().contiguous()
-    padded, result = (
-        _allocate_profiles(volumes, (height + 2, width + 2), depth),
-        volumes.new_empty((len(volumes), *shape)),
-    )
+    padded = _allocate_profiles(volumes, (height + 2, width + 2), depth)
+    result = allocate((len(volumes), *shape), volumes.dtype)
     for volume, own in zip(volumes.detach(), result, strict=True):
         sums = _allocate_profiles(volumes, [len(rays)], rows)
-        padded[1:-1, 1:-1, 1 : depth + 1] = volume.permute(1, 2, 0)
-        _run(_gather, sums, (padded, rays, sums, (depth, rows)), len(rays), own.numel() * height)
-        own.copy_(sums[:, 1 : rows + 1].unflatten(0, (views, columns)).mT)
+        _transpose(volume.transpose(0, 1), padded[1:-1, 1:-1, 1 : depth + 1])
+        for sideways, lines in enumerate((height, width)):
+            _run(_gather, sums, (padded, rays, sums, (depth, rows), sideways), len(rays), own.numel() * lines)
+        _transpose(sums[:, 1 : rows + 1].unflatten(0, (views, columns)), own)
     return result
 
 
 def back_project(sums: Tensor, rays: Tensor, shape: Sequence[int]) -> Tensor:
     (depth, height, width), (views, rows, columns), rays = shape, sums.shape[1:], rays.double().contiguous()
-    packed, result = _allocate_profiles(sums, [len(rays)], rows), sums.new_empty((len(sums), *shape))
+    # A whole window of zeros lies between one column and the next.
+    packed, result = _allocate_profiles(sums, [len(rays)], rows + LANES), allocate((len(sums), *shape), sums.dtype)
     for own, volume in zip(sums.detach(), result, strict=True):
         padded = _allocate_profiles(sums, (height + 2, width + 2), depth)
-        packed.unflatten(0, (views, columns))[..., 1 : rows + 1] = own.mT
+        _transpose(own, packed.unflatten(0, (views, columns))[..., 1 : rows + 1])
         # Threads share out the lines, which are the rows for some rays and the columns for the others.
         for sideways, lines in enumerate((height, width)):
             _run(_scatter, packed, (padded, rays, packed, (depth, rows), sideways), lines, own.numel() * lines)
-        volume.copy_(padded[1:-1, 1:-1, 1 : depth + 1].permute(2, 0, 1))
+        _transpose(padded[1:-1, 1:-1, 1 : depth + 1], volume.transpose(0, 1))
     return result
 
 
@@ -231,7 +303,8 @@ def sum_cone_views(groups: Iterable[Any], like: Tensor, shape: Sequence[int], ge
             _allocate_profiles(like, (count, columns + 2), rows),
             torch.stack([angles.cos(), angles.sin()], 1).double(),
         )
-        packed[:, 1:-1, 1 : rows + 1] = views.mT
+        _transpose(views, packed[:, 1:-1, 1 : rows + 1])
         packed[..., 0], packed[..., rows + 1] = packed[..., 1], packed[..., rows]
         _run(_sum_views, packed, (packed, waves, volume, (rows, depth), constants), height, count * math.prod(shape))
-    return volume[..., 1 : depth + 1].permute(2, 0, 1).contiguous()
+    _transpose(volume[..., 1 : depth + 1], (result := allocate(shape, like.dtype)).transpose(0, 1))
+    return result

@@ -285,12 +285,6 @@ def _emit_permutation(builder: Any, window: Any, index: Any) -> Any:
 
 
 @_intrinsic
-def permute(_: Any, window: Any, index: Any) -> Any:
-    """Permute an eight-lane SIMD vector, giving window[index % 8]. It is one instruction for float32 with AVX2."""
-    return window(window, index), lambda _, builder, __, given: _emit_permutation(builder, *given)
-
-
-@_intrinsic
 def pick(_: Any, array: Any, offset: Any, index: Any) -> Any:
     """Load array[offset + index % 8] into each of the eight lanes of a SIMD vector."""
     kind = Vector(array.dtype, 8)
@@ -306,6 +300,67 @@ def pick(_: Any, array: Any, offset: Any, index: Any) -> Any:
         return _emit_permutation(builder, builder.bitcast(window, context.get_value_type(kind)), given[2])
 
     return kind(array, types.intp, index), emit
+
+
+def _emit_window_lookup(builder: Any, window: Any, index: Any) -> Any:
+    """Emit window[index % len(window)] from the widest permutations that there are, and selections among them."""
+    word, element, span, count = ir.IntType(32), window.type.element, window.type.count, index.type.count
+    single, wide = element == ir.FloatType(), has_feature("avx512f")
+    lanes = 16 if single and wide else 8
+
+    def take(first: Any, second: Any, places: range) -> Any:
+        return builder.shuffle_vector(first, second, ir.VectorType(word, len(places))(list(places)))
+
+    def halve(value: Any) -> list[Any]:
+        half = value.type.count // 2
+        return [take(value, value, range(start, start + half)) for start in (0, half)]
+
+    if count > lanes:
+        low, high = (_emit_window_lookup(builder, window, part) for part in halve(index))
+        return take(low, high, range(count))
+    if span > lanes * (1 + wide):
+        low, high = (_emit_window_lookup(builder, part, index) for part in halve(window))
+        upper = builder.icmp_signed("!=", builder.and_(index, index.type([span // 2] * count)), index.type(None))
+        return builder.select(upper, high, low)
+    if not wide:
+        return _emit_permutation(builder, window, index)
+    (low, high), name = halve(window), f"avx512.vpermi2var.{'ps' if single else 'pd'}.512"
+    index = index if single else builder.sext(index, ir.VectorType(ir.IntType(64), count))
+    return _call_x86(builder, name, low.type, low, index, high)
+
+
+@_intrinsic
+def look_up(_: Any, window: Any, index: Any) -> Any:
+    """Give window[index % len(window)] in each SIMD lane, for a window that is twice as long as `index`.
+
+    It is one instruction for sixteen lanes of float32 with AVX-512.
+    """
+    kind = Vector(window.dtype, index.count)
+    return kind(window, index), lambda _, builder, __, given: _emit_window_lookup(builder, *given)
+
+
+@_intrinsic
+def round_down(_: Any, value: Any) -> Any:
+    return value(value), lambda _, builder, __, given: Lanes(builder, given[0])._call("floor").value
+
+
+@_intrinsic
+def transpose_square(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, pitch: Any) -> Any:
+    """Set target[at + j·pitch + i] = source[start + i·step + j], for i and j below the lanes of a register."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        emitter = Emitter(context, builder, signature, arguments)
+        (source, start, step, target, at, pitch), lanes = emitter.values, emitter.vector.count
+        rows = [emitter.load(source, start, builder.mul(step, emitter.index(i))).value for i in range(lanes)]
+        # Each round of interleaving moves one bit of an entry's row number into its lane number.
+        order = [lane // 2 + lane % 2 * lanes for lane in range(lanes)]
+        masks = [ir.VectorType(ir.IntType(32), lanes)([lane + shift for lane in order]) for shift in (0, lanes // 2)]
+        for _ in range(lanes.bit_length() - 1):
+            rows = [builder.shuffle_vector(a, b, mask) for a, b in zip(rows, rows[lanes // 2 :]) for mask in masks]
+        for j, row in enumerate(rows):
+            emitter.store(Lanes(builder, row), target, at, builder.mul(pitch, emitter.index(j)))
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
 
 
 def _define(symbol: Any, name: str) -> None:
