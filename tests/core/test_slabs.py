@@ -26,5 +26,5 @@ def test_a_ranks_slabs_cover_its_share_and_give_its_differences(lengths, rank, c
     assert len(slabs) == count
     assert [place for slab in slabs for place in slab.own] == list(margins.own)
     if slabs:
-        (result,) = map_slabs(slabs, lambda part: [Gradient(3).normal(part)], [x], [None])
+        (result,) = map_slabs(slabs, lambda part: [part], [x], [None], Gradient(3).normal)
         assert_close(margins.trim(result), margins.trim(Gradient(3).normal(x)))

@@ -68,20 +68,27 @@ def split_into_slabs(x: Tensor) -> list[Slab]:
     return _make_slabs([depth * part // count for part in range(count + 1)], 1, depth, -3)
 
 
-def map_slabs(slabs: Sequence[Slab], call: Callable[..., Any], inputs: Sequence[Any], into: Sequence[Any]) -> Any:
-    """Compute `call(*inputs)` slab by slab into the tensors `into`, or into new ones where those are None.
+def map_slabs(
+    slabs: Sequence[Slab],
+    call: Callable[..., Any],
+    inputs: Sequence[Any],
+    into: Sequence[Any],
+    stencil: Callable[[Any], Any] = lambda value: value,
+) -> Any:
+    """Compute `call(stencil(inputs[0]), *inputs[1:])` slab by slab into the tensors `into`, or new ones for None.
 
-    Without slabs it is a plain call. An input that is overwritten must not be read at neighbouring slices.
+    Without slabs it is a plain call. Only `stencil` may read neighbouring slices, and then not of what is overwritten.
     """
+    first, *others = inputs
     if not slabs:
-        return call(*inputs)
+        return call(stencil(first), *others)
     targets = list(into)
     for slab in slabs:
-        for place, result in enumerate(call(*map(slab.cut_wide, inputs))):
+        for place, result in enumerate(call(slab.trim(stencil(slab.cut_wide(first))), *map(slab.cut, others))):
             if result is not None:
                 if targets[place] is None:
                     targets[place] = result.new_empty((*result.shape[:-3], slabs[-1].own.stop, *result.shape[-2:]))
-                slab.cut(targets[place]).copy_(slab.trim(result))
+                slab.cut(targets[place]).copy_(result)
     return targets
 
 

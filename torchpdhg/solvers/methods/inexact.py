@@ -170,26 +170,31 @@ class InexactFISTA(_Inexact):
         if state.iteration < REVIEW_EVERY or phase == 0:
             own = _mark_seen(problem, own, gradient)
         # Where the data do not reach, nothing damps the momentum, and the inexact prox would keep it swinging.
-        extrapolated = torch.lerp(old, extrapolated, own.seen.to(old.dtype), out=spare)
-        x, y = tree.rebuild(state.x, [extrapolated if spare is None else extrapolated.clone(), *field]), state.y
+        (extrapolated,) = map_slabs(problem.slabs, _hold_unseen, (old, extrapolated, own.seen), [spare])
+        x, y = tree.rebuild(state.x, [extrapolated, *field]), state.y
+        # With slabs, the rounds overwrite x, and share one tensor for the point that it is drawn to.
+        origin, point = (extrapolated, None) if spare is None else (extrapolated.clone(), torch.empty_like(spare))
         for _ in range(_count_rounds(problem)):
-            x, y, own = self._take_round(problem, x, y, own, extrapolated, gradient)
-        del gradient
+            x, y, own = self._take_round(problem, x, y, own, origin, gradient, point)
+        del gradient, point
         if phase == REVIEW_EVERY - 1:
-            own = _review_momentum(own, extrapolated, tree.first(x), old)
-        x, memory = x if spare is None else spare.copy_(x), state.memory._replace(own=own._replace(previous=old))
+            own = _review_momentum(own, origin, tree.first(x), old)
+        memory = state.memory._replace(own=own._replace(previous=old))
         return state._replace(x=x, y=y, memory=memory, evaluated=(x, h.gradient(x)) if early else None)
 
     def _take_round(
-        self, problem: Problem, x: Tree, y: Tree, own: _Descent, origin: Tensor, gradient: Tensor
+        self, problem: Problem, x: Tree, y: Tree, own: _Descent, origin: Tensor, gradient: Tensor, spare: Tensor | None
     ) -> tuple[Tree, Tree, _Descent]:
         """Take a gradient step from `origin`, then approximate the prox of f + g(K·) by a few inner PDHG iterations."""
 
-        def descend(y: Tree, origin: Tensor, gradient: Tensor, seen: Tensor, subgradient: Any, last: Any) -> Any:
+        def apply_adjoint(y: Tree) -> Tensor | None:
+            return None if own.steps is None else tree.first(problem.adjoint(y))
+
+        def descend(adjoint: Any, origin: Tensor, gradient: Tensor, seen: Tensor, subgradient: Any, last: Any) -> Any:
             if own.steps is None:
                 point = torch.addcmul(origin, own.step, gradient, value=-1)
                 return point if subgradient is None else point - subgradient, None
-            adjoint, seen = tree.first(problem.adjoint(y)), seen.to(origin.dtype)
+            seen = seen.to(origin.dtype)
             adjoint, ahead, slope = _look_ahead(adjoint, last, subgradient, own.step, gradient, seen)
             point = _move(origin, seen, filter_mirrored(slope, own.steps), subgradient, ahead, own.step)
             return point, adjoint if _count_rounds(problem) > 1 else None
@@ -198,12 +203,16 @@ class InexactFISTA(_Inexact):
             return _apply_prox(narrow_to_first(problem.f), image, subgradient, own.step)
 
         inputs = y, origin, gradient, own.seen, own.subgradient, own.adjoint
-        point, adjoint = map_slabs(problem.slabs, descend, inputs, [None, own.adjoint])
+        point, adjoint = map_slabs(problem.slabs, descend, inputs, [spare, own.adjoint], apply_adjoint)
         x, y = self._approach(problem, x, y, point, own.inner) if problem.structure.has_g else (point, y)
         if own.subgradient is None:
             return x, y, own._replace(adjoint=adjoint)
         image, subgradient = map_slabs(problem.slabs, project, both := (tree.first(x), own.subgradient), both)
         return tree.rebuild(x, [image, *tree.leaves(x)[1:]]), y, own._replace(subgradient=subgradient, adjoint=adjoint)
+
+
+def _hold_unseen(old: Tensor, extrapolated: Tensor, seen: Tensor) -> tuple[Tensor]:
+    return (torch.lerp(old, extrapolated, seen.to(old.dtype)),)
 
 
 @fuse
