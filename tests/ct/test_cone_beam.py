@@ -176,7 +176,7 @@ def all_large(monkeypatch):
         monkeypatch.setattr(module, name, value)
 
 
-@pytest.mark.parametrize("options", [{}, {"bounds": None, "regularizer": "huber"}])
+@pytest.mark.parametrize("options", [{}, {"spacing": (2.0, 1.0, 0.7)}, {"bounds": None, "regularizer": "huber"}])
 def test_solving_in_place_changes_no_iterate(options, two_threads, request):
     angles, beam = turn(6, 360), BEAM | {"detector_shape": (140, 16), "centre": 7.5}
     truth = torch.nn.functional.pad(torch.rand(110, 6, 6), [3, 3, 3, 3, 10, 10])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -202,13 +203,28 @@ class InexactFISTA(_Inexact):
         def project(image: Tensor, subgradient: Tensor) -> Any:
             return _apply_prox(narrow_to_first(problem.f), image, subgradient, own.step)
 
-        inputs = y, origin, gradient, own.seen, own.subgradient, own.adjoint
-        point, adjoint = map_slabs(problem.slabs, descend, inputs, [spare, own.adjoint], apply_adjoint)
+        inputs: Any = y, origin, gradient, own.seen, own.subgradient
+        kernel: Any = problem.kernel
+        if spare is not None and _has_descent_kernel(problem, spare):
+            from torchpdhg.kernels.cpu.descent import find_point
+
+            numbers, point = (float(own.step), DUAL_MOMENTUM, kernel.spacing or (1.0,) * 3), spare
+            precondition = partial(filter_mirrored, gains=cast(Tensor, own.steps))
+            adjoint = find_point(problem.slabs, inputs, own.adjoint, point, numbers, precondition)
+        else:
+            into = spare, own.adjoint
+            point, adjoint = map_slabs(problem.slabs, descend, (*inputs, own.adjoint), into, apply_adjoint)
         x, y = self._approach(problem, x, y, point, own.inner) if problem.structure.has_g else (point, y)
         if own.subgradient is None:
             return x, y, own._replace(adjoint=adjoint)
         image, subgradient = map_slabs(problem.slabs, project, both := (tree.first(x), own.subgradient), both)
         return tree.rebuild(x, [image, *tree.leaves(x)[1:]]), y, own._replace(subgradient=subgradient, adjoint=adjoint)
+
+
+def _has_descent_kernel(problem: Problem, image: Tensor) -> bool:
+    """Whether a problem in slabs has preconditioned rounds, an f, and plain differences of one channel."""
+    plain = cast(TVKernel, problem.kernel).kind != "scaled" and math.prod(image.shape[:-3]) == 1
+    return plain and problem.structure.has_f and _count_rounds(problem) > 1
 
 
 def _hold_unseen(old: Tensor, extrapolated: Tensor, seen: Tensor) -> tuple[Tensor]:
