@@ -346,6 +346,18 @@ def test_the_kernel_takes_the_sums_of_the_stopping_test_of_tgv(name, monkeypatch
         return sums
 
     monkeypatch.setattr(FusedTGV, "sum_trial", compare)
+    monkeypatch.setattr("torchpdhg.solvers.fused.tv.LEAST_SUMMED", 1)
     data = (y,) if mask_shape is None else (y, rand(*mask_shape) > 0.3)
     (pdhg.denoise if len(data) == 1 else pdhg.inpaint)(*data, 0.3, tol=0, max_iter=13, **options)
     assert seen
+
+
+@pytest.mark.parametrize(("weight", "options"), [(0.1, {}), (0.1, {"certify": True}), (0.0, {"tol": 0, "max_iter": 3})])
+def test_tgv_stops_alike_on_the_sums_of_the_kernel(weight, options, monkeypatch):
+    solve = partial(
+        pdhg.denoise, rand(2, 1, 5, 6, 7), weight, regularizer="tgv", ndim=3, spacing=(2, 1, 0.5), **options
+    )
+    plain = solve()
+    monkeypatch.setattr("torchpdhg.solvers.fused.tv.LEAST_SUMMED", 1)
+    summed, names = solve(), ("x", "iterations", "status_code", "certified", "objective", "gap", "dual_residual")
+    assert_close(*({name: getattr(each, name) for name in names} for each in (summed, plain)))

@@ -142,7 +142,7 @@ class Problem:
         return None
 
     def sum_trial(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Tensor | None:
-        """Let a kernel take the sums of `Certifier.sum_part` over the whole of a problem that has no duality gap."""
+        """Let a kernel take the sums of `Certifier.sum_part` over all of a nonnegative problem that has no gap."""
         return None
 
     def adjoint(self, y: Tree) -> Tree:

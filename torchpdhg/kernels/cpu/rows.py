@@ -319,7 +319,9 @@ def _measure_tgv(model: Model) -> list[Lanes]:
     row, fields = model.row, model.fields
     x, y = row.get_all(fields.primal), row.get_all(fields.dual)
     gradient, slopes = model.adjoint(fields.dual), model.forward(fields.primal)
-    residual = [move * (1 / tau) for move, tau in zip(model.compute_moves(x, gradient), model.taus, strict=True)]
+    # As in torch, a move that is lost to rounding counts as none.
+    moves = [(value + move) - value for value, move in zip(x, model.compute_moves(x, gradient), strict=True)]
+    residual = [move * (1 / tau) for move, tau in zip(moves, model.taus, strict=True)]
     arguments = _ascend(model, y, slopes)
     point = [
         (v - p) * (1 / sigma) for v, p, sigma in zip(arguments, model.project(arguments), model.sigmas, strict=True)

@@ -15,7 +15,7 @@ from torchpdhg.functions import Function
 from torchpdhg.kernels.codegen import fuse
 from torchpdhg.solvers.analysis.repair import tidy_gap
 from torchpdhg.solvers.certificate.entrywise import check_entries, is_rounding
-from torchpdhg.solvers.certificate.judge import Judge, Norms, Terms, Trial, judge_measures, unscale
+from torchpdhg.solvers.certificate.judge import Judge, Norms, Terms, Trial, join_parts, judge_measures, unscale
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Goal, Measures, Outcome, Status
 
@@ -106,8 +106,11 @@ class Certifier(NamedTuple):
         if known.constrained and known.self_contained:
             inside = problem.g.prox(trial.image, torch.finfo(tree.real_dtype(tree.first(trial.image))).tiny ** 0.5)
             at_image = judge.mark_infeasible(at_image, trial.image, inside)
-        use_gap = use_gap and trial is not NO_TRIAL
-        bound = self._bound_below(trial.gradient, trial.smooth_gradient, smooth) if use_gap else math.nan
+        if use_gap and trial is NO_TRIAL:
+            # The one feasible dual that such iterates reach is zero, and its objective is zero too.
+            bound: Any = tree.fill(x, 0.0).masked_fill(join_parts(summed[0].y) != 0, math.nan)
+        else:
+            bound = self._bound_below(trial.gradient, trial.smooth_gradient, smooth) if use_gap else math.nan
         rest, gap = _find_gap(rest, smooth, at_image, bound)
         # Where every sample has a gap, no estimate is needed. Only the CPU can tell that for nothing.
         estimated = not (is_eager_cpu(gap) and gap.isfinite().all())

@@ -31,6 +31,8 @@ from torchpdhg.solvers.steps import SAFETY, bound_operator_norm
 
 # What a core's own cache holds of a kernel's working set.
 CACHE_BYTES = 400_000
+# From this many entries in a sample, the kernel takes the sums of TGV's stopping test. At 96², torch was as fast.
+LEAST_SUMMED = 2**15
 
 
 def match_tv(problem: Problem, method: Method, unrolled: bool) -> Problem | str:
@@ -204,7 +206,7 @@ class FusedTGV(Fused):
 
     @property
     def sums_trials(self) -> bool:  # type: ignore[override]
-        return self.whole and is_eager_cpu(self.like[0])
+        return self.whole and is_eager_cpu(x := self.like[0]) and math.prod(x.shape[1:]) >= LEAST_SUMMED
 
     def sum_trial(self, x: Tree, y: Tree, tau: Tree, sigma: Tree) -> Tensor | None:
         if self.fidelity is None or not (self.sums_trials and are_constants(tau, sigma)):
