@@ -27,6 +27,7 @@ SUITES = (
     "ratios",
     "denoising",
     "kernels",
+    "layers",
     "gradients",
     "networks",
     "steps",
