@@ -127,3 +127,17 @@ def test_sets_in_python():
     assert (maps.shape, x.shape) == ((2, 2, 8, 48, 48), (2, 2, 48, 48))
     assert relative_error(x[1].norm(dim=0), 2 * truth) < 0.08
     assert pdhg.reconstruct_mri(batch[0], maps=maps[0], tol=0, max_iter=2).x.shape == (2, 48, 48)
+
+
+def test_many_coils_get_the_maps_of_a_search_among_all(monkeypatch):
+    generator, across = torch.Generator().manual_seed(0), torch.linspace(-1, 1, 32)
+    places = torch.complex(*torch.meshgrid(across, across, indexing="ij"))
+    # Small coils, of which the strongest few mixtures miss much.
+    offsets = places - torch.polar(torch.tensor(1.1), torch.arange(28) / 28 * 2 * torch.pi)[:, None, None]
+    coils = offsets.conj() / (offsets.abs() ** 3 + 0.05) * (places.abs() < 0.8)
+    kspace = pdhg.operators.FFT()(coils) + 0.01 * torch.randn(coils.shape, dtype=torch.cfloat, generator=generator)
+    found = pdhg.estimate_maps(kspace, sets=2, ndim=2)
+    monkeypatch.setattr("torchpdhg.mri.maps.SEARCHED_COILS", 28)
+    exact, inside = pdhg.estimate_maps(kspace, sets=2, ndim=2), places.abs() < 0.8
+    assert 0 < (found - exact)[0].norm(dim=0)[inside].max() < 0.01
+    assert (found.any(1) != exact.any(1)).float().mean() < 0.005

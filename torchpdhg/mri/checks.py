@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpdhg.mri.echo import find_echo_offset, find_sampled_box, get_sides
+from torchpdhg.core import fft
+from torchpdhg.mri.echo import find_echo_offset, find_sampled_box, get_sides, sum_power
 from torchpdhg.mri.misfit import WRONG
 from torchpdhg.mri.options import MRIOptions
 from torchpdhg.mri.scans import NonCartesianScan, Scan
@@ -153,10 +154,6 @@ def _shift_scan(scan: Scan, axes: list[int], image: bool) -> Scan:
     return replace(scan, load=load, mask=mask)
 
 
-def _sum_power(data: Tensor) -> Tensor:
-    return (data.abs() / data.abs().max()).square().sum(0).double()
-
-
 def _measure_peakedness(profile: Tensor) -> float:
     """Measure how peaked the signal power along an axis is, from 1 (flat) up to the number of nonzero entries."""
     return float((profile > 0).sum() * profile.square().sum() / profile.sum() ** 2)
@@ -166,7 +163,9 @@ def find_image_like_axes(kspace: Tensor) -> list[int]:
     """List the in-plane axes (0, 1) along which supposed k-space looks like an image or repeated radial spokes."""
     found = []
     for axis in (0, 1):
-        own, transformed = (_sum_power(data).sum(1 - axis) for data in (kspace, centred_ifft(kspace, (axis + 1,))))
+        # The order of the entries does not matter, so no shifts are needed.
+        both = kspace, fft.ifft(kspace, dim=axis + 1)
+        own, transformed = (sum_power(data).double().sum(1 - axis) for data in both)
         sampled = int((own > 0).sum()) / len(own)
         if len(own) >= SHORTEST and _measure_peakedness(transformed) * sampled > FLATTER * _measure_peakedness(own):
             found.append(axis)
@@ -175,7 +174,7 @@ def find_image_like_axes(kspace: Tensor) -> list[int]:
 
 def _has_echo(kspace: Tensor) -> bool:
     """Whether k-space has a peak of neighbouring samples well above the mean power, which pure noise lacks."""
-    power = _sum_power(kspace)
+    power = sum_power(kspace).double()
     sums, counts = (functional.avg_pool2d(each[None], 3, 1, 1)[0] for each in (power, (power > 0).double()))
     nearby = sums / counts.clamp_min(1 / 3)
     return min(power.shape) < SHORTEST or bool(nearby.max() > (2 + 8 / len(kspace) ** 0.5) * power[power > 0].mean())
@@ -189,7 +188,7 @@ def _measure_edge_contrast(kspace: Tensor) -> list[float]:
     region = find_sampled_box(kspace.any(0), (0, 0), GHOST_GRID)
     if min(get_sides(region)) < SHORTEST:
         return [1.0, 1.0]
-    power, contrasts = _sum_power(centred_ifft(kspace[(..., *region)])), []
+    power, contrasts = sum_power(centred_ifft(kspace[(..., *region)])).double(), []
     for profile in (power.sum(1), power.sum(0)):
         reach = max(len(profile) // 16, 1)
         edge, middle = (profile.roll(reach - centre)[: 2 * reach + 1].sum() for centre in (0, len(profile) // 2))

@@ -33,10 +33,17 @@ Region = tuple[Any, ...]
 Offset = tuple[int, ...]
 
 
+def sum_power(data: Tensor) -> Tensor:
+    """Sum the squared magnitudes of complex data over the coils, in a unit near their peak."""
+    # The magnitude of a complex number takes many times as long as its squares.
+    parts = torch.view_as_real(data.detach().resolve_conj())
+    peak = torch.maximum(parts.amax(), -parts.amin()).clamp_min(torch.finfo(parts.dtype).tiny)
+    return torch.add(*(parts / peak).square_().sum(0).unbind(-1))
+
+
 def find_echo_offset(kspace: Tensor) -> Offset:
     """Find the offset, in samples along each axis, of the k-space peak (the echo) from the middle of the array."""
-    strength = kspace.abs()
-    power = (strength / strength.max().clamp_min(torch.finfo(strength.dtype).tiny)).square().sum(0)
+    power = sum_power(kspace)
     centred = (0,) * power.ndim
     if not power.any() or power.max() < LEAST_PEAK * power[power > 0].median():
         return centred

@@ -54,6 +54,9 @@ UNDERFLOW_FREE = 0.6
 CHUNK_ENTRIES = 2**19
 # The kernels of a volume shrink to keep the calibration matrix about this narrow.
 MOST_KERNEL_ENTRIES = 1100
+# With more coils than this, eigenvectors are sought among so many principal mixtures of them. With 16, a simulation
+# of 48 small coils lost 0.1 dB. A pixel of which they show less than the second share has no map.
+SEARCHED_COILS, LEAST_SEEN = 24, 0.01
 
 # For NLINV: the side of the coarse image, and the cosines that make up a map along each axis, by the number of axes.
 COARSE, WAVES = {1: 64, 2: 64, 3: 24}, {1: 28, 2: 28, 3: 12}
@@ -154,8 +157,9 @@ def choose_maps(kspace: Any) -> Tensor:
     blurred = centred_ifft(apply_window(data, find_calibration_region(data.any(0), offset, CALIBRATION), offset))
     blurred = blurred / blurred.abs().max().clamp_min(1e-37)
     projections = maps * (maps.conj() * blurred).sum(1, keepdim=True)
-    one, both = (float((blurred - own.sum(0)).norm()) for own in (projections[:1], projections))
-    return maps if one**2 - both**2 > (SECOND_SET_SHARE * float(blurred.norm())) ** 2 else maps[:1]
+    left = blurred - projections[0], blurred - projections.sum(0), blurred
+    one, both, whole = (float(tree.norm(own[None])) for own in left)
+    return maps if one**2 - both**2 > (SECOND_SET_SHARE * whole) ** 2 else maps[:1]
 
 
 def average_frames(kspace: Tensor, sampled: Tensor) -> Tensor:
@@ -218,14 +222,22 @@ def _run_espirit(
     for axis, size in enumerate(sizes, 1):
         patches = patches.unfold(axis, size, 1)
     kernels = _find_signal_space(patches.flatten(1, ndim).movedim(1, -1).flatten(0, ndim), threshold)
+    flat = centre.flatten(1)
+    components = torch.linalg.eigh(flat @ flat.mH).eigenvectors.flip(1)
+    principal = components[:, :sets].T
+    # An eigenvector's phase is arbitrary, so fix it.
+    principal = principal * principal.gather(1, principal.abs().argmax(1, keepdim=True)).sgn().conj()
+    basis = components[:, : max(SEARCHED_COILS, sets)] if coils > SEARCHED_COILS else None
+    given = kernels if basis is None else (basis.mH @ kernels.reshape(coils, -1)).reshape(-1, kernels.shape[1])
 
     # The operator at a pixel is the Fourier series of the projector's sums along its diagonals. That series
     # is short, so small matrix products evaluate it, where the kernels would each need an FFT.
-    projector = (kernels @ kernels.mH).reshape(coils, *sizes, coils, -1).movedim((ndim + 1, 0), (-2, -1))
-    series = projector.new_zeros((*(2 * size - 1 for size in sizes), coils, coils))
+    projector = (kernels @ given.mH).reshape(coils, *sizes, -1, math.prod(sizes)).movedim((ndim + 1, 0), (-2, -1))
+    series = projector.new_zeros((*(2 * size - 1 for size in sizes), *projector.shape[-2:]))
     for number, shift in enumerate(itertools.product(*map(range, sizes))):
         place = tuple(slice(size - 1 - n, 2 * size - 1 - n) for size, n in zip(sizes, shift))
         series[place] += projector[..., number, :, :]
+    series = series if basis is None else torch.cat([series @ basis.conj(), series], -1)
     waves = [_make_fourier_basis(length, size, centre.device) for length, size in zip(shape, sizes, strict=True)]
     by_row = torch.tensordot(waves[0], series / math.prod(sizes), 1).to(dtype)
 
@@ -234,13 +246,10 @@ def _run_espirit(
             part = (along.to(dtype) @ part.flatten(2)).reshape(-1, *part.shape[2:])
         return part
 
-    flat = centre.flatten(1)
-    principal = torch.linalg.eigh(flat @ flat.mH).eigenvectors.flip(1)[:, :sets].T
-    # An eigenvector's phase is arbitrary, so fix it.
-    principal = (principal * principal.gather(1, principal.abs().argmax(1, keepdim=True)).sgn().conj()).to(dtype)
-    rows = max(CHUNK_ENTRIES // (math.prod(shape[1:]) * coils**2), 1)
-    parts = [_find_eigenvectors(evaluate(part), principal, crop) for part in by_row.split(rows)]
-    return torch.cat(parts).reshape(*shape, sets, coils).movedim((-2, -1), (0, 1)), principal[0]
+    starts = (principal if basis is None else principal @ basis.conj()).to(dtype)
+    rows = max(CHUNK_ENTRIES // (math.prod(shape[1:]) * math.prod(series.shape[-2:])), 1)
+    parts = [_find_eigenvectors(evaluate(part), starts, crop) for part in by_row.split(rows)]
+    return torch.cat(parts).reshape(*shape, sets, coils).movedim((-2, -1), (0, 1)), principal[0].to(dtype)
 
 
 def _find_signal_space(patches: Tensor, threshold: float | None) -> Tensor:
@@ -262,9 +271,13 @@ def _find_eigenvectors(transposed: Tensor, starts: Tensor, crop: float) -> Tenso
     """Find the leading eigenvectors of ESPIRiT's matrix at each pixel, by power iteration on its fourth power.
 
     All pixels start alike, so the result stays smooth where two eigenvalues meet and any mixture would do.
+
+    With many coils the matrix is that of their strongest mixtures, and further columns take those to all the coils. As
+    the whole is nearly a projector, one step with these restores what the mixtures lack.
     """
     sets, coils = starts.shape
-    matrices, found = transposed.reshape(-1, coils, coils), []
+    transposed, found = transposed.reshape(-1, *transposed.shape[-2:]), list[Tensor]()
+    matrices, to_all = transposed[..., :coils].contiguous(), transposed[..., coils:]
     for index, start in enumerate(starts, 1):
         # Folded tissue is a narrow strip, where the calibration resolves eigenvalues less sharply.
         least = crop if index == 1 else crop**4
@@ -277,7 +290,14 @@ def _find_eigenvectors(transposed: Tensor, starts: Tensor, crop: float) -> Tenso
                 vectors = vectors * _invert_length(vectors)
         vectors = vectors * _invert_length(vectors)
         eigenvalues = ((vectors @ matrices) * vectors.conj()).real.sum(-1, keepdim=True)
-        found.append(vectors * (eigenvalues > least))
+        whole = vectors
+        if to_all.numel():
+            whole = vectors @ to_all
+            for earlier in found:
+                whole = whole - (whole * earlier.conj()).sum(-1, keepdim=True) * earlier
+            inverse = _invert_length(whole)
+            whole, eigenvalues = whole * inverse, tree.ratio(inverse**-2, eigenvalues * (eigenvalues > LEAST_SEEN))
+        found.append(whole * (eigenvalues > least))
         if index < sets:
             matrices = matrices - (matrices @ vectors.mH) * vectors
             matrices = matrices - vectors.mH * (vectors @ matrices)
