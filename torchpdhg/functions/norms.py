@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import is_recorded, is_traced, is_transformed
+from torchpdhg.core.devices import is_eager_cpu, is_recorded, is_traced, is_transformed
 from torchpdhg.functions.base import Function, Traits
 from torchpdhg.functions.scaling import Scales, find_shrinkage, indicate, make_scales, mark_unbounded, reduce_per_sample
 from torchpdhg.functions.singular_values import compute_singular_values, threshold_singular_values
@@ -100,7 +100,11 @@ class GroupNorm(Function):
         axes = self._get_axes(x)
         if not axes:
             return x.abs()
-        squares = tree.real_product(x, x).sum(axes, keepdim=True)
+        if x.is_complex() and is_eager_cpu(x):
+            # This is several times faster than a complex product.
+            squares = torch.add(*torch.view_as_real(x.resolve_conj()).square().sum(axes, keepdim=True).unbind(-1))
+        else:
+            squares = tree.real_product(x, x).sum(axes, keepdim=True)
         if squares.requires_grad:
             return torch.where(squares > 0, squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt(), 0.0)
         return squares.sqrt()

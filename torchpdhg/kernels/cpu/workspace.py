@@ -246,6 +246,12 @@ pointer: Any = intrinsic(_cast_pointer)
 
 
 @njit(**OPTIONS)
+def _is_pair(table: Any, field: int, size: int) -> bool:
+    """Whether a field of a table and the next are the real and imaginary parts of one tensor."""
+    return 0 <= field < table.shape[0] - 1 and table[field + 1, 0] - table[field, 0] == size
+
+
+@njit(**OPTIONS)
 def transfer(table: Any, work: Any, offset: int, pitch: int, width: int, where: Any, store: bool) -> None:
     """Copy one image row of each tensor into the scratch buffer `work`, or with `store` back out of it.
 
@@ -264,6 +270,13 @@ def transfer(table: Any, work: Any, offset: int, pitch: int, width: int, where: 
             source, target = (ours, theirs) if store else (theirs, ours)
             for column in range(width):
                 target[column] = source[column]
+        elif store and stride == 2 and _is_pair(table, field, size):
+            # The two parts of complex numbers are joined in one loop, which vectorises.
+            other = pointer(np.int64(work.ctypes.data) + (offset + (field + 1) * pitch + PAD) * size, work)
+            for column in range(width):
+                theirs[2 * column], theirs[2 * column + 1] = ours[column], other[column]
+        elif store and stride == 2 and _is_pair(table, field - 1, size):
+            continue
         elif store:
             for column in range(width):
                 theirs[column * stride] = ours[column]

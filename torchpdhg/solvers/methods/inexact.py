@@ -20,6 +20,7 @@ from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.tv import Fidelity, TVKernel
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.fourier import filter_mirrored
+from torchpdhg.operators.gradient import Gradient
 from torchpdhg.solvers.analysis import match_smooth_term, narrow_to_first
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State, WarmUp
 from torchpdhg.solvers.problem import Problem
@@ -145,7 +146,7 @@ class InexactFISTA(_Inexact):
         if problem.preconditioner is not None:
             steps = tree.scale(OUTER_STEP * problem.preconditioner.compute_steps(term, image), outer / safe)
         step = outer if steps is None else tree.largest(steps)
-        inner = _Inner(shape_step(1 / step, image), *_match_steps(problem, start.y, INNER_SHARE * step))
+        inner = _Inner(shape_step(1 / step, image), *_match_steps(problem, start.y, _choose_share(problem) * step))
         subgradient = torch.zeros_like(image) if problem.structure.has_f else None
         age = torch.full_like(outer, FIRST_AGE)
         x, y, seen = start.x, start.y, torch.zeros_like(image, dtype=torch.uint8 if problem.slabs else None)
@@ -254,6 +255,16 @@ def _apply_prox(f: Function, image: Tensor, subgradient: Tensor, step: Tensor) -
     return image, free - image
 
 
+def _choose_share(problem: Problem) -> float:
+    """Choose the inner τ as a share of the outer step: smaller if one axis outweighs the others, as time does in MRI.
+
+    The duals of the other axes would lag, and keep the residual from falling. This was measured only on complex images.
+    """
+    spacing = problem.K.spacing if isinstance(problem.K, Gradient) and problem.like.is_complex() else None
+    evenness = sum((min(spacing) / side) ** 2 for side in spacing) / len(spacing) if spacing else 1.0
+    return INNER_SHARE * max(evenness, 0.5)
+
+
 def _is_early(problem: Problem, iteration: int) -> bool:
     """Whether FISTA is still in its first few iterations on a problem whose smooth term is quadratic.
 
@@ -288,7 +299,7 @@ def _review_momentum(own: _Descent, extrapolated: Tensor, image: Tensor, old: Te
 def _advance_age(
     extrapolated: Tensor, image: Tensor, old: Tensor, age: Tensor, before: Tensor
 ) -> tuple[Tensor, Tensor]:
-    length = torch.linalg.vector_norm(back := extrapolated - image, dim=tuple(range(1, image.ndim)))
+    length = tree.norm(back := extrapolated - image)
     kept = (tree.dot(back, image - old) <= 0) & (length <= MOST_GROWTH * before)
     return (age + REVIEW_EVERY) * kept, length
 
