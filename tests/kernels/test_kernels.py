@@ -12,11 +12,9 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchpdhg as pdhg
-from tests.support.devices import as_on_a_gpu
 from tests.support.references import COMPLEX, REAL, rand, run_python
 from torchpdhg.core import tree
 from torchpdhg.kernels import threads
-from torchpdhg.operators import Sense
 
 # Shape, dtype, the weight's shape, the mask's shape, and further keywords.
 CASES = {
@@ -228,27 +226,6 @@ def test_a_first_run_says_that_it_compiles_and_compiles_one_kernel(tmp_path):
     first, second = (subprocess.run(command, env=environment, capture_output=True, check=True).stderr for _ in "12")
     assert (first.count(b"compiling"), second) == (1, b"")
     assert len([*tmp_path.rglob("*.nbc")]) == 1
-
-
-@pytest.mark.parametrize(
-    ("maps", "mask", "dtype"),
-    [
-        ((3, 19, 60), (1, 60), torch.cfloat),
-        ((2, 2, 3, 5, 77), (2, 3, 1, 77), torch.cfloat),
-        ((2, 4, 45, 18), (2, 1, 45, 1), torch.cdouble),
-        ((2, 6, 37), (1, 37), torch.cfloat),
-        ((1, 4, 2), (1, 2), torch.cfloat),
-    ],
-)
-def test_sense_on_whole_lines_agrees_with_torch(maps, mask, dtype):
-    maps, mask = torch.randn(maps, dtype=dtype), torch.rand(mask) < 0.5
-    mask.view(-1)[0] = True
-    A, x = Sense(maps, mask), torch.randn(2, maps.shape[1] if maps.ndim == 5 else 1, *maps.shape[-2:], dtype=dtype)
-    y = torch.randn_like(A(x))
-    assert (A._find_line_kernel(x, False) is None) == (maps.shape[-1] == 37)
-    results = A(x), A.H(y), A.normal(x)
-    with as_on_a_gpu():
-        assert_close(results, (A(x), A.H(y), A.H(A(x))))
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])

@@ -185,3 +185,13 @@ def test_sense_for_volumes(mask, sets):
     torch.testing.assert_close(A.normal(x), A.H(A(x)))
     check_adjoint(A, x)
     assert A(x).norm() <= A.norm(x) * x.norm()
+
+
+@pytest.mark.parametrize("call", [pdhg.reconstruct_mri, pdhg.reconstruct_dynamic_mri])
+def test_the_default_tolerance_is_finer_for_a_gradient_or_a_certificate(call):
+    image = torch.rand(2, 1, 16, 16, generator=torch.Generator().manual_seed(0))
+    kspace, weight = Sense(mask=torch.arange(16) % 4 < 3)(image), torch.tensor(0.05, requires_grad=True)
+    assert (call(kspace, 0.05).tol, call(kspace, 0.05, tol=1e-2).tol) == (1e-3, 1e-2)
+    assert call(kspace, weight).tol == call(kspace, 0.05, certify=True).tol == 1e-4
+    with torch.no_grad():
+        assert call(kspace, weight).tol == 1e-3

@@ -24,10 +24,17 @@ from torchpdhg.mri.inputs import as_cartesian, as_mask, as_samples, is_non_carte
 from torchpdhg.mri.maps import average_frames, estimate_maps, estimate_smooth_maps
 from torchpdhg.mri.measurements import CartesianMeasurement, Measurement, NonCartesianMeasurement, whiten_coils
 from torchpdhg.mri.options import SERIES_REGULARIZERS, SeriesRegularizer
-from torchpdhg.mri.problem import ERROR_FACTOR, LEARNED_FACTOR, choose_compensation, report_noise
+from torchpdhg.mri.problem import (
+    ERROR_FACTOR,
+    LEARNED_FACTOR,
+    choose_compensation,
+    choose_tolerance,
+    report_noise,
+    state_measurement,
+)
 from torchpdhg.mri.weights import compute_default_weight
 from torchpdhg.operators import Gradient, LinearOperator
-from torchpdhg.operators.base import make_traits
+from torchpdhg.operators.base import make_range_zeros, make_traits
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.problems.inverse import FIDELITIES, Inverse, require_fidelity
 from torchpdhg.problems.keywords import list_keywords, parse_solver_options, require_applicable
@@ -80,7 +87,7 @@ def reconstruct_dynamic_mri(
         fidelity: As in `reconstruct_mri`. A `Function` sees the residual as (1, frames, coils, …).
         block: The side of a block, in pixels.
         spacing: The height and width of a pixel.
-        **options: As in `solve`.
+        **options: As in `solve`, with the default `tol` of `reconstruct_mri`.
 
     >>> from torchpdhg.operators import FFT
     >>> reconstruct_dynamic_mri(FFT()(torch.rand(5, 1, 8, 8)), 0.01, time_weight=0.02).x.shape
@@ -106,7 +113,9 @@ def reconstruct_dynamic_mri(
         measurement = NonCartesianMeasurement(samples, pooled, compensate)
     else:
         measurement = as_cartesian_series(kspace, mask, maps)
-    settings = Settings(regularizer, fidelity, noise=noise, spacing=spacing, solver=solver)
+    unset = ("tol",) * ("tol" not in options)
+    settings = Settings(regularizer, fidelity, noise=noise, spacing=spacing, solver=solver, unset=unset)
+    settings = choose_tolerance(measurement, settings, weight, time_weight)
     if isinstance(noise, Noise) and len(noise) > 1:
         raise ValueError(f"noise holds {len(noise)} samples, but a series has one level; select one, as noise[0]")
     whitened, settings, record = whiten_coils(measurement, settings)
@@ -144,8 +153,9 @@ class DynamicMRIProblem(Inverse):
 
     def __init__(self, measurement: Measurement, settings: Settings, block: int = BLOCK) -> None:
         self.measurement, self.block, self.for_network = measurement, block, has_network(settings.regularizer)
-        self.noise_factor, data = torch.as_tensor(measurement.factor).median(), measurement.data[None]
-        A, guess = compute_first_guess(Framewise(measurement.operator), data)
+        self.noise_factor = torch.as_tensor(measurement.factor).median()
+        A, data = state_measurement(measurement, settings)
+        A, guess = compute_first_guess(Framewise(A), data := data[None])
         guess = _fit_still_image(LeastSquares(A, data), guess)
         images = _SeriesLayout(guess, tuple(_as_batch(guess).shape), guess.dtype, "the series")
         super().__init__(A, data, images, settings._replace(ndim=3))
@@ -281,6 +291,9 @@ class Framewise(LinearOperator):
 
     def normal(self, x: Tensor) -> Tensor:
         return as_series(self.operator.normal(_as_batch(x)))
+
+    def _make_range_zeros(self, x: Tensor) -> Tensor:
+        return make_range_zeros(self.operator, _as_batch(x))[None]
 
     def specialised_for(self, like: Tensor) -> LinearOperator:
         return Framewise(self.operator.specialised_for(_as_batch(like)))

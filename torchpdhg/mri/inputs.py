@@ -101,7 +101,8 @@ def as_cartesian(kspace: Any, ndim: int | None) -> Images:
     data, rank = scan.data.detach(), ndim or 2
     if ndim == 2 or not is_readable(data) or (rank == 2 and data.shape[1] < SHORTEST):
         return scan
-    if data.shape[1] >= SHORTEST and _is_like_kspace(_measure_profile(data, 1)):
+    coils, *profiles = _measure_profiles(data)
+    if _is_like_kspace(coils):
         layouts = "(…, coils, H, W)" if rank == 2 else "(…, coils, X, Y, Z)"
         advice = "; for a volume pass ndim=3, and if they are coils after all, ndim=2" * (rank == 2)
         raise ValueError(
@@ -109,7 +110,7 @@ def as_cartesian(kspace: Any, ndim: int | None) -> Images:
             f"as one of k-space is; if the coils are last, pass kspace.movedim(-1, {-rank - 1}){advice}"
         )
     if rank == 3:
-        falls = {axis: _measure_decay(_measure_profile(data, axis)) for axis in (-3, -2, -1) if data.shape[axis] > 1}
+        falls = {axis: _measure_decay(profiles[axis]) for axis in (-3, -2, -1) if data.shape[axis] > 1}
         if min(falls.values(), default=FLAT) < FLAT < STEEP < max(falls.values(), default=0):
             flattest = min(falls, key=falls.__getitem__)
             raise ValueError(
@@ -119,11 +120,15 @@ def as_cartesian(kspace: Any, ndim: int | None) -> Images:
     return scan
 
 
-def _measure_profile(data: Tensor, axis: int) -> Tensor:
-    """Measure the peak power of k-space at each index along an axis, leaving out indices that were not sampled."""
-    sizes = torch.view_as_real(data.resolve_conj()).abs().movedim(axis % data.ndim, 0)
-    peaks = sizes.amax(tuple(range(1, sizes.ndim)))
-    return peaks[peaks > 0].cpu().double().square()
+def _measure_profiles(data: Tensor) -> list[Tensor]:
+    """Measure the peak power of k-space at each sampled index along the coils, and along a volume's three axes."""
+    sizes = torch.view_as_real(data.resolve_conj()).abs()
+    profiles = [sizes.amax((0, *range(2, sizes.ndim)))]
+    if data.ndim == 5:
+        # Once the coils are gone, the other axes cost little.
+        sizes = sizes.amax((0, 1))
+        profiles += [sizes.amax([other for other in range(4) if other != axis]) for axis in range(3)]
+    return [peaks[peaks > 0].cpu().double().square() for peaks in profiles]
 
 
 def _measure_decay(profile: Tensor) -> float:

@@ -33,6 +33,7 @@ from torchpdhg.mri.spokes import find_spokes, list_radial_causes
 from torchpdhg.mri.weights import compute_default_weight
 from torchpdhg.operators import Coils, LinearOperator, Sense
 from torchpdhg.operators.fourier import crop_or_pad
+from torchpdhg.operators.sense import move_to_hybrid_space
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.reports import find_caller_level
 
@@ -121,7 +122,8 @@ class Measurement(ABC):
     def is_explained(self, x: Tensor) -> bool:
         """Tell whether images in the caller's layout leave too little of the k-space to warn of."""
         images = x.reshape(len(self.data), -1, *x.shape[len(self.leading) + (not self.bare) :]).to(self.data.dtype)
-        return bool((self.operator(images) - self.data).norm() <= DOUBTFUL * self.data.norm())
+        A, data = move_to_hybrid_space(self.operator, self.data)
+        return bool((A(images) - data).norm() <= DOUBTFUL * data.norm())
 
     @torch.no_grad()
     def warn_of_misfit(self, use_fit: bool, estimated_maps: bool) -> None:
@@ -162,7 +164,8 @@ class CartesianMeasurement(Measurement):
         self.factor = measure_mask_gain(self.mask, self.data)
 
     def measure_residual(self, images: Tensor) -> Tensor:
-        error = self.operator(images) - self.data
+        A, data = move_to_hybrid_space(self.operator, self.data)
+        error = A(images) - data
         return tree.dot(error, error)
 
     def call_model(self, model: Callable[..., Tensor]) -> Tensor:

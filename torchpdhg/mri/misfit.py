@@ -12,7 +12,7 @@ from torchpdhg.core.devices import is_eager_cpu, is_transformed
 from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.conjugate import solve_cg
 from torchpdhg.operators import LinearOperator, Sense
-from torchpdhg.operators.sense import move_to_hybrid_space
+from torchpdhg.operators.sense import drop_unsampled, move_to_hybrid_space
 
 FIT_STEPS, FIT_TOL = 8, 1e-4
 # With a smaller share of spare equations the residual says little, and the weakest samples stand in. They hold
@@ -60,7 +60,9 @@ def fit_least_squares(A: LinearOperator, kspace: Tensor, areas: Tensor | None = 
     Each sample counts by the area of k-space that it stands for, and A includes the roots of those `areas`. With None,
     k-space is Cartesian, and zero where A does not sample.
     """
-    (areas, weighed), mapped = _weigh(kspace, areas), not isinstance(A, Sense) or A.maps is not None
+    mapped = not isinstance(A, Sense) or A.maps is not None
+    A, kspace = drop_unsampled(A, kspace)
+    areas, weighed = _weigh(kspace, areas)
     A, weighed = move_to_hybrid_space(A, weighed)
     back_projection = A.adjoint(weighed)
     size, scaled = _normalise(back_projection)
@@ -111,16 +113,21 @@ def compute_residuals(
     """Compute what a least-squares fit leaves of k-space, and of white noise of level 1, and return that noise too.
 
     The second shows how much of the noise a fit takes up, which no count of the unknowns tells if the sampling is
-    uneven. All three are weighted as in `fit_least_squares`. An `image` spares the first fit.
+    uneven. All three are weighted as in `fit_least_squares`, and may lack what was not sampled. An `image` spares the
+    first fit.
     """
-    roots = kspace != 0 if areas is None else areas.sqrt()
+    image = fit_least_squares(A, kspace, areas, steps).image if image is None else image
     # Drawing for every coil would take as long as the fit, so each takes a shifted copy of one draw. Random phases
     # along two axes make the copies independent.
     count = kspace[0, 0].numel()
     drawn = tree.random_like(kspace.new_empty((1, count + kspace.shape[1] - 1))).unfold(1, count, 1)
-    probe = drawn.reshape(kspace.shape[1:]) * tree.random_like(kspace[..., :1], 1).sgn()
-    probe = probe * tree.random_like(kspace[..., :1, :] if kspace.ndim > 3 else kspace, 2).sgn() * roots
-    image = fit_least_squares(A, kspace, areas, steps).image if image is None else image
+    rows = tree.random_like(kspace[..., :1], 1).sgn()
+    columns = tree.random_like(kspace[..., :1, :] if kspace.ndim > 3 else kspace, 2).sgn()
+    factors = torch.broadcast_tensors(drawn.reshape(kspace.shape[1:]), rows, columns)
+    drawn, rows, columns = (drop_unsampled(A, factor)[1] for factor in factors)
+    A, kspace = drop_unsampled(A, kspace)
+    roots = kspace != 0 if areas is None else areas.sqrt()
+    probe = drawn * rows * columns * roots
     fitted = solve_cg(A.normal, A.adjoint(probe), None, steps, FIT_TOL)
     return kspace * roots - A(image), probe - A(fitted), probe
 

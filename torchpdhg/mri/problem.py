@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
-from torchpdhg.core.devices import is_readable, wrap_solver_call
+from torchpdhg.core.devices import is_readable, is_recorded, wrap_solver_call
 from torchpdhg.core.layout import Images
+from torchpdhg.core.module import list_tensors
 from torchpdhg.estimation import Noise
 from torchpdhg.mri.coils import find_smooth_phase
 from torchpdhg.mri.inputs import as_cartesian, as_samples, is_non_cartesian
 from torchpdhg.mri.measurements import CartesianMeasurement, Measurement, NonCartesianMeasurement, whiten_coils
+from torchpdhg.mri.options import MRIOptions
+from torchpdhg.operators import LinearOperator
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.operators.sense import move_to_hybrid_space
 from torchpdhg.problems.inverse import Inverse
@@ -51,9 +54,7 @@ class MRIProblem(Inverse):
         # Unrolled steps would have to record the fit too.
         implicit = solver.is_implicit and not self.for_network
         self.starts_from_fit = implicit and measurement.has_cheap_fit and solver.init is None
-        A, data = measurement.operator, measurement.data
-        if implicit and settings.fidelity == "l2" and solver.method == "auto":
-            A, data = move_to_hybrid_space(A, data)
+        A, data = state_measurement(measurement, settings)
         A, guess = compute_first_guess(A, data)
         shape = (*measurement.leading, *guess.shape[1 + measurement.bare :])
         images = Images(guess, shape, guess.dtype, "the image")
@@ -73,6 +74,24 @@ class MRIProblem(Inverse):
     def start(self) -> Tensor:
         with torch.no_grad():
             return self.measurement.fit.image.detach() if self.starts_from_fit else super().start()
+
+
+def state_measurement(measurement: Measurement, settings: Settings) -> tuple[LinearOperator, Tensor]:
+    """Give the operator and the data to solve with, in hybrid space where nothing but their misfit matters."""
+    solver, plain = settings.solver, settings.fidelity == "l2" and settings.name is not None
+    if plain and solver.is_implicit and solver.method == "auto":
+        return move_to_hybrid_space(measurement.operator, measurement.data)
+    return measurement.operator, measurement.data
+
+
+def choose_tolerance(measurement: Measurement, settings: Settings, *weights: Any) -> Settings:
+    """Put in the tolerance at which the picture has settled, if none was given and only the picture is asked for."""
+    solver = settings.solver
+    held = [measurement.data, *list_tensors(measurement.operator), *weights, *settings]
+    held += vars(settings.noise).values() if isinstance(settings.noise, Noise) else ()
+    exacting = solver.certify or is_recorded(*(each for each in held if isinstance(each, Tensor)))
+    usual = settings.name is not None and settings.fidelity == "l2" and solver.is_free
+    return settings.with_defaults(tol=MRIOptions.TOL) if usual and not exacting else settings
 
 
 def restore_scan(measurement: Measurement, settings: Settings, weight: Any = None) -> Solution:
@@ -199,7 +218,8 @@ def reconstruct_mri(
         ndim: 3 for a Cartesian volume, where (X, Y, Z) takes the place of (H, W). None takes slices, and refuses data
             whose coil axis looks like one of k-space; 2 takes slices without that check.
         check: Whether to warn, with the likely causes, if no image explains the data. `tol=0` turns this off too.
-        regularizer, fidelity, boundary, **options: As in `denoise`.
+        regularizer, fidelity, boundary, **options: As in `denoise`. With a named regularizer and the default fidelity
+            and method, `tol` is 1e-3 by default, unless a gradient or `certify` is asked for.
 
     >>> from torchpdhg.mri import sampling_mask, simulate_coils
     >>> from torchpdhg.operators import Sense
@@ -216,7 +236,7 @@ def reconstruct_mri(
         measurement = NonCartesianMeasurement(as_samples(kspace, trajectory, shape), maps, compensate)
     else:
         measurement = CartesianMeasurement(as_cartesian(kspace, ndim), mask, maps)
-    solution = restore_scan(measurement, settings, weight)
+    solution = restore_scan(measurement, choose_tolerance(measurement, settings, weight), weight)
     if check and settings.solver.tol != 0 and is_readable(measurement.data):
         # A fit is dear, and a result that explains the data makes it needless.
         close = weight is not None and measurement.is_explained(solution.x)

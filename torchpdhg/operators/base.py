@@ -19,7 +19,7 @@ Resolvent = Callable[[Tree, Tensor], Tree]
 ABILITIES = (
     *("traits", "normal", "norm_bound", "normal_spectrum", "normal_resolvent", "adjoint_pseudo_inverse"),
     *("entry_magnitudes", "specialised_for", "select_samples", "split_measurements", "data_preconditioner"),
-    *("as_blocks", "_make_range_zeros"),
+    *("as_blocks", "_make_range_zeros", "_apply_normal_after"),
 )
 
 
@@ -94,6 +94,10 @@ class LinearOperator(Module):
     def normal(self, x: Tree) -> Tree:
         """Apply the normal operator: KᴴKx."""
         return self.adjoint(self(x))
+
+    def _apply_normal_after(self, inner: "LinearOperator", x: Tree) -> Tree:
+        """Apply the normal operator of `self @ inner`, which a kernel may do in one pass."""
+        return inner.adjoint(self.normal(inner(x)))
 
     def norm(self, like: Tree | None = None) -> Tensor:
         """Compute an upper bound on the operator norm, in float64: one for all samples or one for each.
@@ -349,7 +353,13 @@ class Composition(LinearOperator):
         return self.inner.adjoint(self.outer.adjoint(y))
 
     def normal(self, x: Tree) -> Tree:
-        return self.inner.adjoint(self.outer.normal(self.inner(x)))
+        return self.outer._apply_normal_after(self.inner, x)
+
+    def _make_range_zeros(self, x: Tree) -> Tree:
+        if not self.inner._keeps_length:
+            return super()._make_range_zeros(x)
+        with torch.no_grad():
+            return self.outer._make_range_zeros(self.inner(x))
 
     def specialised_for(self, like: Tree) -> LinearOperator:
         inner = self.inner.specialised_for(like)

@@ -21,13 +21,15 @@ from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_tensor, require_broadcast, require_device, require_finite, require_nonnegative
 from torchpdhg.core.constants import get_constant
 from torchpdhg.core.devices import can_synchronise, is_eager_cpu, is_on_host, is_readable, is_transformed
-from torchpdhg.core.module import match_precision
+from torchpdhg.core.linalg import apply_linear
+from torchpdhg.core.module import get_kind, match_precision
 from torchpdhg.core.preparation import compute_once
 from torchpdhg.core.scalars import is_number, require_count
 from torchpdhg.kernels.lanczos import estimate_norm
 from torchpdhg.operators.base import LinearOperator, make_traits
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad, find_fast_length, taper_psf
 from torchpdhg.operators.probing import make_flat_spectrum
+from torchpdhg.operators.sense import Coils
 
 # The kernel is exp(SHARPNESS·width·(√(1 − z²) − 1)) on a grid twice as fine (Barnett, Magland and af Klinteberg 2019).
 SHARPNESS, QUADRATURE = 2.3, 400
@@ -35,6 +37,9 @@ SHARPNESS, QUADRATURE = 2.3, 400
 MARGIN = 4
 # Both directions and the doubled grid of `normal`, and one to spare. Each holds a fine grid outside torch's allocator.
 KEPT_PLANS = 4
+# finufft's coarser grid needs a wider kernel. It reaches this accuracy, and is faster up to so many points for each
+# pixel, by the number of axes.
+COARSE_ACCURACY, COARSE_DENSITY = 1e-8, {1: 0.0, 2: 2.0, 3: 0.2}
 
 
 def apply_nufft(
@@ -159,7 +164,8 @@ def run_finufft(
     given = value.detach().to(dtype).resolve_conj().resolve_neg().contiguous()
     if is_on_host(value):
         threads = torch.get_num_threads() if value.numel() > 2**14 else 1
-        plan = importlib.import_module("finufft").Plan(*settings, upsampfac=2.0, nthreads=threads)
+        sparse = accuracy > COARSE_ACCURACY and len(points) <= COARSE_DENSITY[len(shape)] * math.prod(shape)
+        plan = importlib.import_module("finufft").Plan(*settings, upsampfac=1.25 if sparse else 2.0, nthreads=threads)
         plan.setpts(*angles.numpy())
         result = torch.from_numpy(plan.execute(given.numpy()))
     else:
@@ -294,6 +300,9 @@ class NUFFT(LinearOperator):
 
     def normal(self, x: Tensor) -> Tensor:
         x = self._check(x, self.shape, "images")
+        if self._find_grid(x) is not None:
+            images = x.reshape(-1, 1, *self.shape)
+            return self._filter_coils(images, images.new_ones((1, 1, *self.shape))).reshape(x.shape)
         response = self._embed_in_circulant(x) if self._eigenvalues is None else self._eigenvalues
         groups = x.reshape(len(response), -1, *self.shape)
         if not is_on_host(x):
@@ -302,6 +311,41 @@ class NUFFT(LinearOperator):
         pairs = zip(groups, response, strict=True)
         parts = [_multiply_toeplitz(part, gains, self.shape) for group, gains in pairs for part in group.split(count)]
         return torch.cat(parts).reshape(x.shape)
+
+    def _make_range_zeros(self, x: Tensor) -> Tensor:
+        x = self._check(x, self.shape, "images")
+        return x.new_zeros(()).expand(*x.shape[: -len(self.shape)], *self.samples)
+
+    def _apply_normal_after(self, inner: LinearOperator, x: Any) -> Any:
+        if get_kind(inner) is Coils and x.ndim == 4 and self._find_grid(x) is not None:
+            maps = cast(Coils, inner)._align_maps(x, 1)
+            if not maps.requires_grad:
+                return self._filter_coils(x := self._check(x, self.shape, "images"), maps.to(x.dtype))
+        return super()._apply_normal_after(inner, x)
+
+    def _find_grid(self, x: Tensor) -> Any:
+        """Plan the FFT of the CPU's kernel for `normal` if that applies, as to planes with constant eigenvalues."""
+        response = self._eigenvalues
+        if response is None or response.ndim != 3 or response.requires_grad or not is_eager_cpu(x) or is_transformed():
+            return None
+        from torchpdhg.kernels.cpu.sense import Grid
+
+        return (
+            Grid.build(response.shape[1:], response.dtype)
+            if tree.real_dtype(x) == response.dtype and x.numel()
+            else None
+        )
+
+    def _filter_coils(self, x: Tensor, maps: Tensor) -> Tensor:
+        """Apply the normal operator to (B, 1, H, W) images as (B or 1, coils, H, W) maps see them, by the kernel."""
+        from torchpdhg.kernels.cpu.sense import Strips
+
+        grid, response = self._find_grid(x), cast(Tensor, self._eigenvalues)
+        # The table lies beside the operator, so that it is neither copied nor saved with it.
+        if (kept := _GAINS.get(self)) is None or kept[0] is not response:
+            kept = _GAINS[self] = response, grid.arrange_gains(response[:, None] / response[0].numel())
+        apply = partial(Strips(maps[:, None], grid).normal, gains=kept[1])
+        return apply_linear(apply, apply, x)
 
     def _weigh(self, samples: Tensor) -> Tensor:
         if self.weights is None:
@@ -382,6 +426,10 @@ class NUFFT(LinearOperator):
     @property
     def _doubled(self) -> list[int]:
         return [2 * length for length in self.shape]
+
+
+# For each specialised operator, its eigenvalues and the kernel's table of them.
+_GAINS = WeakKeyDictionary[NUFFT, tuple[Tensor, Any]]()
 
 
 def _multiply_toeplitz(x: Tensor, response: Tensor, shape: Sequence[int]) -> Tensor:

@@ -3,7 +3,7 @@
 import cmath
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -49,7 +49,7 @@ class Sense(LinearOperator):
         # In a specialised copy: the mask as `normal` takes it, the factors before and after a plain FFT, and kernels.
         self._filter: Tensor | None = None
         self._phases: tuple[Tensor, Tensor] | None = None
-        self._line_kernels: dict[torch.dtype, _Lines | None] | None = None
+        self._kernels: dict[torch.dtype, _Kernel | None] | None = None
 
     def _set_mask(self, mask: Tensor) -> Self:
         """Give a new operator a mask that has been parsed already, and return the operator.
@@ -64,7 +64,7 @@ class Sense(LinearOperator):
             return self
         copy = self._replace(maps=match_precision(self.maps, like))
         phases = None if is_traced(like) else _make_phase_ramps(like, self.ndim)
-        return copy._replace(_filter=self._make_filter(like), _phases=phases, _line_kernels={})
+        return copy._replace(_filter=self._make_filter(like), _phases=phases, _kernels={})
 
     def select_samples(self, index: Tensor, like: Tensor) -> "Sense":
         part: Any = super().select_samples(index, like)
@@ -95,15 +95,15 @@ class Sense(LinearOperator):
         return torch.fft.ifftshift(twice, self._find_sampled_axes()).to(tree.real_dtype(like).to_complex())
 
     def forward(self, x: Tensor) -> Tensor:
-        if (lines := self._find_line_kernel(x, False)) is not None:
-            return apply_linear(lines.forward, lines.adjoint, x.to(lines.dtype))
+        if (kernel := self._find_kernel(x, False)) is not None:
+            return apply_linear(kernel.forward, kernel.adjoint, x.to(kernel.dtype))
         if self._phases is None:
             return self._apply_mask(kspace := centred_fft(self._expand(x), self._space), kspace)
         return self._sample(fft.fftn(self._spread(x), dim=self._space, norm="ortho"), False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if (lines := self._find_line_kernel(y, True)) is not None:
-            return apply_linear(lines.adjoint, lines.forward, y.to(lines.dtype))
+        if (kernel := self._find_kernel(y, True)) is not None:
+            return apply_linear(kernel.adjoint, kernel.forward, y.to(kernel.dtype))
         if self._phases is None:
             return self._combine(centred_ifft(self._apply_mask(y, y), self._space))
         return self._gather(fft.ifftn(self._sample(y, True), dim=self._space, norm="ortho"))
@@ -134,36 +134,40 @@ class Sense(LinearOperator):
     def normal(self, x: Tensor) -> Tensor:
         if self.mask is None:
             return self._combine(self._expand(x))
-        if (lines := self._find_line_kernel(x, False)) is not None:
-            return apply_linear(lines.normal, lines.normal, x.to(lines.dtype))
+        if (kernel := self._find_kernel(x, False)) is not None:
+            return apply_linear(kernel.normal, kernel.normal, x.to(kernel.dtype))
         axes = self._find_sampled_axes()
         mask = self._make_filter(x) if self._filter is None or self.mask.requires_grad else self._filter
         return self._combine(fft.ifftn(fft.fftn(self._expand(x), dim=axes) * mask, dim=axes))
 
-    def _find_line_kernel(self, value: Tensor, of_coils: bool) -> "_Lines | None":
-        """Return a fast CPU version of this operator if its mask samples whole k-space lines, and otherwise None.
+    def _find_kernel(self, value: Tensor, of_coils: bool, count: int = 0) -> "_Kernel | None":
+        """Return a fast CPU version of this operator if there is one for its mask, and otherwise None.
 
-        `value` is k-space if `of_coils`, and otherwise a batch of images.
+        `value` is k-space if `of_coils`, and otherwise a batch of images. `count` is the least number of lines.
         """
-        maps, mask = self.maps, self.mask
+        maps, mask, rank = self.maps, self.mask, self.ndim + 2
         if maps is None or mask is None or not is_eager_cpu(value) or is_transformed():
             return None
-        if maps.requires_grad or mask.requires_grad:
+        if maps.requires_grad or mask.requires_grad or value.ndim != rank or maps.ndim > rank + 1 or mask.ndim > rank:
             return None
-        if (self.ndim, value.ndim, len(self._find_sampled_axes())) != (2, 4, 1) or maps.ndim > 5 or mask.ndim > 4:
+        # The tables of a mask of points pay only if they are kept.
+        if len(axes := self._find_sampled_axes()) > (1 if self._kernels is None else 2):
             return None
-        maps = maps if maps.ndim == 5 else maps[(None,) * (4 - maps.ndim)][:, None]
-        mask, (sets, coils, *sides) = mask[(None,) * (4 - mask.ndim)], maps.shape[1:]
+        maps = maps if maps.ndim > rank else maps[(None,) * (rank - maps.ndim)][:, None]
+        mask, (sets, coils, *sides) = mask[(None,) * (rank - mask.ndim)], maps.shape[1:]
         wanted = len(value), len(value), coils, *sides
         fits = all(own in (1, full) for own, full in zip((len(maps), *mask.shape), wanted, strict=True))
         if not fits or value.shape[1:] != (coils if of_coils else sets, *sides):
             return None
-        if tree.real_dtype(value) not in tree.COMPLEX_DTYPES or not value.numel():
+        if (real := tree.real_dtype(value)) not in tree.COMPLEX_DTYPES or not value.numel():
             return None
-        known, dtype = {} if self._line_kernels is None else self._line_kernels, tree.real_dtype(value).to_complex()
-        if dtype not in known:
-            known[dtype] = _Lines.build(maps.to(dtype), mask)
-        return known[dtype]
+        known = {} if self._kernels is None else self._kernels
+        if real not in known or ((kept := known[real]) is not None and kept.count < count):
+            from torchpdhg.kernels.cpu.sense import Grid
+
+            grid = Grid.build([sides[axis] for axis in axes], real)
+            known[real] = grid and _Kernel(grid, maps.to(real.to_complex()), mask, axes, max(count, 1))
+        return known[real]
 
     def _expand(self, x: Tensor) -> Tensor:
         if self.maps is None:
@@ -212,95 +216,138 @@ class Sense(LinearOperator):
     def split_measurements(self, y: Tensor) -> list[tuple[LinearOperator, Any]]:
         if self.maps is None or (self.mask is not None and self.mask.shape[self._coil : -self.ndim] > (1,)):
             return super().split_measurements(y)
-        space, plain = [slice(None)] * self.ndim, self._replace(_filter=None, _phases=None, _line_kernels=None)
+        space, plain = [slice(None)] * self.ndim, self._replace(_filter=None, _phases=None, _kernels=None)
         coils: list[Any] = [(..., slice(n, n + 1), *space) for n in range(self.maps.shape[self._coil])]
         return [(plain._replace(maps=self.maps[coil]), coil) for coil in coils]
 
 
-class _Lines(NamedTuple):
-    """A fast CPU implementation of the SENSE operator for masks that sample whole k-space lines.
+class _Kernel:
+    """A fast CPU implementation of the SENSE operator, for masks that vary along one or two axes.
 
-    Only the sampled lines go through the second FFT.
+    The other axes are the readout. Only the sampled lines are transformed along it, and `normal` leaves it alone.
+    Lines are (B, coils, count, *readout), where a sample that has fewer than `count` is made up with zeros.
     """
 
-    strips: Any
-    # The (lines, length) factors after the plain FFTs, and whether the lines are rows.
-    phases: Tensor
-    turned: bool
+    def __init__(self, grid: Any, maps: Tensor, mask: Tensor, axes: tuple[int, ...], count: int) -> None:
+        from torchpdhg.kernels.cpu.sense import Strips
 
-    @staticmethod
-    def build(maps: Tensor, mask: Tensor) -> "_Lines | None":
-        from torchpdhg.kernels.cpu.sense import Strips, plan_fft
+        self.dtype, self.space, self.axes = maps.dtype, maps.shape[3:], axes
+        self.last = tuple(range(-len(axes), 0))
+        self.strips = Strips(maps.movedim(axes, self.last), grid)
+        self.readout = self.strips.space[: -len(axes)]
+        # The kernel's FFT is a plain one. So the mask is shifted, and the samples differ by a phase.
+        mask = mask.movedim(axes, self.last).flatten(1, -len(axes) - 1).expand(-1, -1, *grid.sides)
+        mask, size = torch.fft.ifftshift(mask.to(grid.dtype), self.last), math.prod(grid.sides)
+        self.gains, self.squares = grid.arrange_gains(mask / size**0.5), grid.arrange_gains(mask.square() / size)
+        sampled = mask.any(1)
+        self.count = max(count, int(sampled.flatten(1).sum(1).max()))
+        frequencies, self.table = grid.list_samples(sampled, self.count)
+        self.places, turns = list[Tensor](), torch.zeros_like(frequencies, dtype=torch.float64)
+        for side in reversed(grid.sides):
+            self.places.insert(0, ((own := frequencies % side) + side // 2) % side)
+            frequencies, turns = frequencies // side, turns + (own * (side // 2) % side).double() / side
+        shape = len(turns), 1, self.count, *[1] * len(self.readout)
+        self.phases = torch.exp(2j * math.pi * turns).to(self.dtype).reshape(shape)
+        self.along = tuple(range(-len(self.readout), 0))
+        if self.readout:
+            self.ramps = _make_phase_ramps(maps.new_empty(()).expand(self.readout), len(self.readout))
 
-        maps, mask = (maps.mT, mask.mT) if (turned := mask.shape[-2] > 1) else (maps, mask)
-        if plan_fft(maps.shape[-1]) is None or not mask.any():
-            return None
-        before, after = _make_phase_ramps(maps, 2)
-        strips = Strips(maps * before, mask[:, :, 0].to(tree.real_dtype(maps)).expand(-1, -1, maps.shape[-1]))
-        return _Lines(strips, after.T[strips.columns], turned)
+    def _turn(self, x: Tensor) -> Tensor:
+        return x.movedim(self.axes, self.last)
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.phases.dtype
+    def _turn_back(self, x: Tensor) -> Tensor:
+        return x.movedim(self.last, self.axes).contiguous()
 
-    def _turn(self, value: Tensor) -> Tensor:
-        return value.mT if self.turned else value
+    def _index(self, kspace: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """Give a view of k-space, and the index that takes the (B, count, coils, *readout) lines from it."""
+        samples = torch.arange(len(kspace), device=kspace.device)[:, None]
+        return kspace.movedim(self.axes, tuple(range(1, 1 + len(self.axes)))), (samples, *self.places)
 
-    def measure_lines(self, x: Tensor) -> Tensor:
-        return self.strips.forward(self._turn(x))
+    def measure(self, x: Tensor) -> Tensor:
+        """Compute the lines in hybrid space, which is before the FFT along the readout."""
+        lines = self.strips.forward(self._turn(x), self.gains, self.table)
+        return lines.view(*lines.shape[:3], *self.readout)
 
-    def spread_lines(self, lines: Tensor) -> Tensor:
-        return self._turn(self.strips.adjoint(lines)).contiguous()
+    def spread(self, lines: Tensor) -> Tensor:
+        """Apply the adjoint of `measure`."""
+        return self._turn_back(self.strips.adjoint(lines, self.gains, self.table))
 
-    def extract_lines(self, y: Tensor) -> Tensor:
-        """Select the sampled lines of k-space, and apply the inverse FFT along the readout direction."""
-        return fft.ifft(self._turn(y).mT[:, :, self.strips.columns] * self.phases.conj(), norm="ortho")
+    def read_out(self, lines: Tensor) -> Tensor:
+        """Take lines from hybrid space to k-space."""
+        if not self.readout:
+            return lines * self.phases
+        return fft.fftn(lines * self.ramps[0], dim=self.along, norm="ortho") * self.ramps[1] * self.phases
+
+    def undo_readout(self, lines: Tensor) -> Tensor:
+        """Take lines from k-space to hybrid space."""
+        lines = lines * self.phases.conj()
+        if not self.readout:
+            return lines
+        return fft.ifftn(lines * self.ramps[1].conj(), dim=self.along, norm="ortho") * self.ramps[0].conj()
+
+    def select_lines(self, kspace: Tensor) -> Tensor:
+        view, index = self._index(kspace)
+        return view[index].transpose(1, 2).contiguous()
 
     def forward(self, x: Tensor) -> Tensor:
-        lines = fft.fft(self.measure_lines(x), norm="ortho").mul_(self.phases)
-        kspace = x.new_zeros((*lines.shape[:2], *x.shape[2:]))
-        self._turn(kspace)[..., self.strips.columns] = lines.mT
+        lines = self.read_out(self.measure(x))
+        view, index = self._index(kspace := x.new_zeros((*lines.shape[:2], *self.space)))
+        view[index] = lines.transpose(1, 2)
         return kspace
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.spread_lines(self.extract_lines(y))
+        return self.spread(self.undo_readout(self.select_lines(y)))
 
     def normal(self, x: Tensor) -> Tensor:
-        return self._turn(self.strips.normal(self._turn(x))).contiguous()
+        return self._turn_back(self.strips.normal(self._turn(x), self.squares))
 
 
-class _Hybrid(Wrapper):
-    """The SENSE operator without the readout FFT, which maps images to hybrid space: (B, coils, lines, readout)."""
+class _Sampled(Wrapper):
+    """The SENSE operator that gives only the sampled lines, in k-space or in hybrid space."""
 
-    def __init__(self, sense: Sense, shape: tuple[int, ...]) -> None:
+    operator: Sense
+
+    def __init__(self, sense: Sense, shape: tuple[int, ...], count: int, hybrid: bool) -> None:
         super().__init__(sense)
-        self.shape = shape
+        # The shape of one sample's k-space, and the number of lines, which stays as samples leave the batch.
+        self.shape, self.count, self.hybrid = shape, count, hybrid
 
     def _get_kernel(self, like: Tensor) -> Any:
-        return cast(Sense, self.operator)._find_line_kernel(like.new_empty(()).expand(len(like), *self.shape), True)
+        return self.operator._find_kernel(like.new_empty(()).expand(len(like), *self.shape), True, self.count)
 
     def forward(self, x: Tensor) -> Tensor:
-        lines = self._get_kernel(x)
-        return apply_linear(lines.measure_lines, lines.spread_lines, x.to(lines.dtype))
+        kernel = self._get_kernel(x)
+        lines = apply_linear(kernel.measure, kernel.spread, x.to(kernel.dtype))
+        return lines if self.hybrid else kernel.read_out(lines)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        lines = self._get_kernel(y)
-        return apply_linear(lines.spread_lines, lines.measure_lines, y.to(lines.dtype))
+        kernel = self._get_kernel(y)
+        lines = y.to(kernel.dtype)
+        return apply_linear(kernel.spread, kernel.measure, lines if self.hybrid else kernel.undo_readout(lines))
+
+    def _make_range_zeros(self, x: Tensor) -> Tensor:
+        kernel = self._get_kernel(x)
+        return x.new_zeros((), dtype=kernel.dtype).expand(len(x), self.shape[0], self.count, *kernel.readout)
 
 
-def move_to_hybrid_space(A: LinearOperator, kspace: Tensor) -> tuple[LinearOperator, Tensor]:
-    """Return an equivalent SENSE operator and data in hybrid space: sampled lines only, inverse FFT along the readout.
+def drop_unsampled(A: LinearOperator, kspace: Tensor) -> tuple[LinearOperator, Tensor]:
+    """Return an equivalent SENSE operator and k-space that hold only the sampled lines.
 
-    Both are returned unchanged unless the fast CPU kernel for whole lines applies.
-
-    The k-space must be zero off the mask.
+    Both are returned unchanged unless the fast CPU kernel applies. K-space off the mask must be zero, or be ignored.
     """
     if not isinstance(A, Sense) or get_kind(A) is not Sense or A.mask is None:
         return A, kspace
-    if A.mask.ndim == kspace.ndim and len(A.mask) > 1:
+    if (kernel := (A := A.specialised_for(kspace))._find_kernel(kspace, True)) is None:
         return A, kspace
-    lines = (A := A.specialised_for(kspace))._find_line_kernel(kspace, True)
-    return (A, kspace) if lines is None else (_Hybrid(A, kspace.shape[1:]), lines.extract_lines(kspace))
+    return _Sampled(A, kspace.shape[1:], kernel.count, False), kernel.select_lines(kspace)
+
+
+def move_to_hybrid_space(A: LinearOperator, kspace: Tensor) -> tuple[LinearOperator, Tensor]:
+    """Do as `drop_unsampled` does, or go on from its result, and also undo the FFT along the readout."""
+    A, lines = drop_unsampled(A, kspace)
+    if not isinstance(A, _Sampled) or A.hybrid:
+        return A, lines
+    return A._replace(hybrid=True), A._get_kernel(lines).undo_readout(lines)
 
 
 class Coils(LinearOperator):

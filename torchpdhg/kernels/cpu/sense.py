@@ -1,244 +1,250 @@
-"""A CPU kernel for the SENSE operator, for k-space masks that sample whole columns.
+"""A CPU kernel for multi-coil MRI: multiply by each coil's map, take an FFT, weight it, and go back, all in the cache.
 
-The image rows are then independent, and the kernel has an FFT of its own. A strip of rows fills the lanes of a vector.
-It is multiplied by a coil's map, transformed along the rows, masked, transformed back and summed over the coils, all in
-the first cache.
-
-A line is (length, 2, lanes), with its real and imaginary parts apart. The forward transform decimates in frequency and
-the inverse in time (Gentleman and Sande 1966), so the spectrum between them needs no reordering.
+A strip of image rows fills the lanes of a vector, and is transformed along the rows. Under a mask of whole lines that
+is all, and each strip is a task. Otherwise a task is a plane, whose columns are then transposed into the lanes and
+transformed too. Planes may be padded with zeros, as the normal operator of a non-uniform FFT needs.
 """
 
-import cmath
 import math
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 from torch import Tensor
-from torch.nn import functional
 
 from torchpdhg.kernels.cpu.compiler import OPTIONS, compile_variant
-from torchpdhg.kernels.cpu.simd import Emitter, Lanes, fill, get_vector_bytes, load, store
+from torchpdhg.kernels.cpu.fft import Plan, invert, name_radices, plan_fft, transform, transpose
+from torchpdhg.kernels.cpu.simd import fill, get_vector_bytes, load, store
 from torchpdhg.kernels.threads import run_in_shares
 
-# Every kernel has these radices, so that the usual lengths share one. A larger prime is unrolled where it is needed.
-COMMON, LARGEST = (4, 2, 3, 5), 31
-
-Complex = tuple[Lanes, Lanes]
-
-
-class Plan(NamedTuple):
-    """The stages, twiddle factors and output order of a mixed-radix FFT."""
-
-    # Each stage's radix, and the distance between the entries of one butterfly.
-    stages: np.ndarray
-    # exp(−2πik/length) as (length, 2), and the frequency that each entry of the spectrum holds.
-    roots: np.ndarray
-    frequencies: np.ndarray
-    radices: tuple[int, ...]
-
-
-@cache
-def plan_fft(length: int) -> Plan | None:
-    """Plan an FFT of this length, or return None if it has too large a prime factor."""
-    stages, left, frequencies = [], length, np.zeros(1, np.int64)
-    for radix in (*COMMON, *range(7, LARGEST + 1, 2)):
-        while left % radix == 0:
-            frequencies = (frequencies[:, None] + np.arange(radix) * (length // left)).ravel()
-            stages.append((radix, left := left // radix))
-    if left > 1:
-        return None
-    roots = np.exp(-2j * np.pi * np.arange(length) / length).view(np.float64).reshape(-1, 2)
-    radices = tuple(sorted({*COMMON, *(radix for radix, _ in stages)}))
-    return Plan(np.array(stages, np.int64).reshape(-1, 2), roots, frequencies, radices)
-
-
-def _add_and_subtract(a: Complex, b: Complex, turned: bool = False) -> tuple[Complex, Complex]:
-    """Compute a ± b for complex numbers, or a ∓ ib if `turned`."""
-    if turned:
-        return (a[0] + b[1], a[1] - b[0]), (a[0] - b[1], a[1] + b[0])
-    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
-
-
-def _butterfly(values: list[Complex]) -> list[Complex]:
-    """Compute the DFT of 2, 4 or an odd number of entries."""
-    if (count := len(values)) == 2:
-        return list(_add_and_subtract(values[0], values[1]))
-    if count == 4:
-        even, odd = _butterfly(values[::2]), _butterfly(values[1::2])
-        first, second = _add_and_subtract(even[0], odd[0]), _add_and_subtract(even[1], odd[1], True)
-        return [first[0], second[0], first[1], second[1]]
-    half = range(1, count // 2 + 1)
-    sums, differences = zip(*(_add_and_subtract(values[n], values[-n]) for n in half), strict=True)
-    result: Any = [tuple(sum((each[part] for each in sums), values[0][part]) for part in (0, 1))] * count
-    for k in half:
-        waves = [cmath.rect(1, 2 * math.pi * k * n / count) for n in half]
-        cosines: Any = [sum((s[part] * w.real for s, w in zip(sums, waves)), values[0][part]) for part in (0, 1)]
-        sines: Any = [sum(d[part] * w.imag for d, w in zip(differences, waves)) for part in (0, 1)]
-        result[k], result[-k] = _add_and_subtract(cosines, sines, True)
-    return result
-
-
-def _emit_stage(emitter: Emitter, radix: int, inverse: bool) -> None:
-    """Emit the LLVM code of one butterfly stage of an FFT. The inverse swaps the real and imaginary parts."""
-    builder, index, lanes = emitter.builder, emitter.index, emitter.vector.count
-    line, roots, _, span, blocks = emitter.values
-    parts = (lanes, 0) if inverse else (0, lanes)
-    with cgutils.for_range(builder, blocks) as block, cgutils.for_range(builder, span) as entry:
-        first = builder.add(builder.mul(builder.mul(block.index, span), index(radix)), entry.index)
-        places = [builder.mul(builder.add(first, builder.mul(span, index(n))), index(2 * lanes)) for n in range(radix)]
-
-        def twiddled(values: list[Any]) -> list[Any]:
-            for n in range(1, radix):
-                root = builder.mul(builder.mul(entry.index, blocks), index(2 * n))
-                cos, sin = (Lanes.splat(builder, emitter.load_scalar(roots, root, part), lanes) for part in (0, 1))
-                values[n] = values[n][0] * cos - values[n][1] * sin, values[n][0] * sin + values[n][1] * cos
-            return values
-
-        given: Any = [tuple(emitter.load(line, place, part) for part in parts) for place in places]
-        for place, value in zip(places, _butterfly(twiddled(given)) if inverse else twiddled(_butterfly(given))):
-            for part, own in zip(parts, value, strict=True):
-                emitter.store(own, line, place, part)
-
-
-def _build_stage(inverse: bool) -> Any:
-    @intrinsic(prefer_literal=True)
-    def stage(_: Any, line: Any, roots: Any, radix: Any, span: Any, blocks: Any, radices: Any) -> Any:
-        """Run one butterfly stage of an FFT in place, on `blocks` blocks of radix·span entries.
-
-        `radices` is a constant such as "2_3_4_5".
-        """
-
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            emitter = Emitter(context, builder, signature, arguments)
-            del emitter.values[-1]
-            for own in map(int, radices.literal_value.split("_")):
-                with builder.if_then(builder.icmp_signed("==", arguments[2], emitter.index(own))):
-                    _emit_stage(emitter, own, inverse)
-
-        return types.void(line, roots, types.intp, types.intp, types.intp, radices), emit
-
-    return stage
-
-
-forward_stage, inverse_stage = _build_stage(False), _build_stage(True)
-
-
 FORWARD, ADJOINT, NORMAL = range(3)
+# A sample with fewer planes than this is shared among threads by groups of so many coils, whatever their count.
+FEW_PLANES, GROUP = 8, 4
+
+
+class Grid(NamedTuple):
+    """The FFT of lines or of planes, and the order in which the kernel holds its spectrum."""
+
+    plans: tuple[Plan, ...]
+    dtype: torch.dtype
+    lanes: int
+
+    @staticmethod
+    def build(sides: Any, dtype: torch.dtype) -> "Grid | None":
+        """Plan for one or two sides and a real dtype, or return None if a side has too large a prime factor."""
+        plans: Any = tuple(map(plan_fft, sides))
+        return None if any(plan is None for plan in plans) else Grid(plans, dtype, get_vector_bytes() // dtype.itemsize)
+
+    @property
+    def sides(self) -> list[int]:
+        return [len(plan.frequencies) for plan in self.plans]
+
+    def arrange(self, spectra: np.ndarray, filler: int = 0) -> np.ndarray:
+        """Reorder (…, *sides) values at a plain FFT's frequencies as (…, blocks, length, lanes or 1)."""
+        for axis, plan in enumerate(self.plans, -len(self.plans)):
+            spectra = spectra.take(plan.frequencies, axis)
+        if len(self.plans) == 1:
+            return spectra[..., None, :, None]
+        margins = [(0, 0)] * (spectra.ndim - 1) + [(0, -spectra.shape[-1] % self.lanes)]
+        spectra = np.pad(spectra, margins, constant_values=filler)
+        return spectra.reshape(*spectra.shape[:-1], -1, self.lanes).swapaxes(-3, -2)
+
+    def arrange_gains(self, gains: Tensor) -> np.ndarray:
+        """Make the kernel's table of real (B or 1, coils or 1, *sides) factors, which multiply an unscaled FFT.
+
+        Fewer than B tables each serve a run of neighbouring samples.
+        """
+        table = self.arrange(gains.to(self.dtype).numpy())
+        return np.array(np.broadcast_to(table, (*table.shape[:-1], self.lanes)), order="C")
+
+    def list_samples(self, sampled: Tensor, count: int) -> tuple[Tensor, tuple[np.ndarray, np.ndarray]]:
+        """List `count` flat frequencies for each (B or 1, *sides) boolean mask, and the kernel's table of them.
+
+        A mask with fewer samples is made up with frequencies that it leaves out.
+        """
+        order = self.arrange(np.arange(math.prod(self.sides)).reshape(self.sides), -1)
+        (blocks, length, width), order = order.shape, order.ravel()
+        ranks = (~sampled.flatten(1).numpy()[:, order] | (order < 0)).astype(np.int8) + (order < 0)
+        chosen = np.sort(np.argsort(ranks, 1, kind="stable")[:, :count], 1)
+        starts = np.stack([np.searchsorted(own, np.arange(blocks + 1) * length * width) for own in chosen])
+        slots = chosen // width % length * 2 * self.lanes + chosen % width
+        return torch.from_numpy(order[chosen]), (np.ascontiguousarray(slots, np.int64), starts.astype(np.int64))
+
+
+_NO_SAMPLES = np.zeros((1, 1), np.int64), np.zeros((1, 1), np.int64)
 
 
 class Strips:
-    """The multi-coil MRI operator: multiply by sensitivity maps, FFT along the width, and keep the sampled columns.
+    """The multi-coil MRI operator for given maps, with the FFT of a `Grid` along the last axis or the last two.
 
-    `maps` is (B or 1, sets, coils, H, W), `mask` (B or 1, coils or 1, W), x (B, sets, H, W), and the
-    samples (B, coils, columns, H). `plan_fft` must have a plan for W. The FFT is orthonormal, and `mask` weights it.
+    `maps` is (B or 1, sets, coils, *space) in any strides, and x is (B, sets, *space). The samples are
+    (B, coils, count, rest), where `rest` counts the entries of the axes that are not transformed.
     """
 
-    def __init__(self, maps: Tensor, mask: Tensor) -> None:
-        self.dtype, (self.sets, self.coils, self.height, self.width) = maps.dtype, maps.shape[1:]
-        self.lanes, plan = 2 * get_vector_bytes() // maps.element_size(), plan_fft(self.width)
-        assert plan is not None
-        parts = functional.pad(_view_as_real(maps), [0, 0, 0, 0, 0, -self.height % self.lanes])
-        self.maps = parts.unflatten(3, (-1, self.lanes)).permute(0, 3, 2, 1, 5, 6, 4).contiguous().numpy()
-        self.columns = mask.flatten(0, 1).any(0).nonzero()[:, 0]
-        gains = np.ascontiguousarray(mask.numpy()[..., plan.frequencies], self.maps.dtype)
-        slots = np.argsort(plan.frequencies)[self.columns.numpy()]
-        roots = plan.roots.astype(self.maps.dtype)
-        # For each mode. The normal operator meets the mask twice.
-        self.tables = [(plan.stages, roots, own, slots) for own in (gains, gains, gains**2)]
-        self.radices = "_".join(map(str, plan.radices))
+    def __init__(self, maps: Tensor, grid: Grid) -> None:
+        self.grid, (batch, sets, self.coils, *self.space) = grid, maps.shape
+        self.rest, planar = math.prod(self.space[: -len(grid.plans)]), len(grid.plans) == 2
+        planes, rows, width = (self.rest, *self.space[-2:]) if planar else (1, self.rest, self.space[-1])
+        strips = -(-rows // grid.lanes)
+        # The rows of a task, and its strips.
+        self.task = (rows, strips) if planar else (grid.lanes, 1)
+        self.groups = -(-self.coils // GROUP) if planar and planes < FEW_PLANES else 1
+        packed = torch.empty((batch, sets, self.coils, planes, strips, 2 * width, grid.lanes), **self._like)
+        if rows % grid.lanes:
+            packed[..., -1, :, :] = 0
+        self.maps = packed.numpy().reshape(batch, sets, self.coils, planes * strips, width, 2, grid.lanes)
+        # Strided maps are copied a coil at a time, which saves memory.
+        for index in [()] if maps.is_contiguous() else np.ndindex(*maps.shape[:3]):
+            source, target = _as_floats(maps[index]).reshape(-1, rows, 2 * width), self.maps[index].reshape(-1)
+            run_in_shares(partial(_build_packer(grid.lanes), source, target), len(source), source.size)
 
-    def forward(self, x: Tensor) -> Tensor:
-        samples = x.new_empty((len(x), self.coils, len(self.columns), self.height))
-        self._run(FORWARD, x, samples, x)
+    @property
+    def _like(self) -> dict[str, Any]:
+        return {"dtype": self.grid.dtype, "device": "cpu"}
+
+    def forward(self, x: Tensor, gains: np.ndarray, table: Any) -> Tensor:
+        samples = x.new_empty((len(x), self.coils, table[0].shape[1], self.rest))
+        self._run(FORWARD, x, samples, gains, table)
         return samples
 
-    def adjoint(self, samples: Tensor) -> Tensor:
-        result = samples.new_empty((len(samples), self.sets, self.height, self.width))
-        self._run(ADJOINT, result, samples, result)
-        return result
+    def adjoint(self, samples: Tensor, gains: np.ndarray, table: Any) -> Tensor:
+        return self._sum_coils(ADJOINT, samples, gains, table)
 
-    def normal(self, x: Tensor) -> Tensor:
-        result = x.new_empty(x.shape)
-        self._run(NORMAL, x, result, result)
-        return result
+    def normal(self, x: Tensor, gains: np.ndarray) -> Tensor:
+        return self._sum_coils(NORMAL, x, gains, _NO_SAMPLES)
 
-    def _run(self, mode: int, x: Tensor, samples: Tensor, result: Tensor) -> None:
-        arrays = tuple(_view_as_real(each).contiguous().numpy() for each in (x, samples, result))
-        gain = 1 / self.width if mode == NORMAL else self.width**-0.5
-        kernel = partial(_build_kernel(self.radices, self.lanes), mode, gain, self.maps, self.tables[mode], arrays)
+    def _sum_coils(self, mode: int, given: Tensor, gains: np.ndarray, table: Any) -> Tensor:
+        result = given.new_empty((self.groups * len(given), self.maps.shape[1], *self.space))
+        self._run(mode, given, result, gains, table)
+        return result if self.groups == 1 else sum(result.chunk(self.groups)[1:], result[: len(given)])
+
+    def _run(self, mode: int, given: Tensor, result: Tensor, gains: np.ndarray, table: Any) -> None:
+        grid, (_, sets, _, strips, width, _, lanes), span = self.grid, self.maps.shape, self.task[1]
+        plans = [(plan.stages, plan.roots.astype(self.maps.dtype)) for plan in (grid.plans[-1], grid.plans[0])]
+        sizes = len(grid.plans) == 2, len(given), self.groups, math.prod(self.space[:-1]), self.rest, *self.task
+        arrays = _as_floats(given).reshape(-1), _as_floats(result).reshape(-1)
+        kernel = _build_kernel(name_radices(*grid.plans), lanes)
+        kernel = partial(kernel, mode, tuple(map(int, sizes)), self.maps, gains, table, tuple(plans), arrays)
+        columns = max(grid.sides[0], span * lanes)
+        lengths = [sets * span * width] * 2 + [span * (grid.sides[-1] + -grid.sides[-1] % lanes), columns]
 
         def job(low: int, high: int) -> None:
-            work = torch.zeros((3, self.sets, *self.maps.shape[4:]), dtype=self.dtype.to_real(), device="cpu").numpy()
-            kernel((work[0], work[1], work[2]), low, high)
+            kernel(tuple(torch.zeros(2 * lanes * length, **self._like).numpy() for length in lengths), low, high)
 
-        run_in_shares(job, len(x) * self.maps.shape[1], 4 * self.coils * x.numel())
+        run_in_shares(job, self.groups * len(given) * strips // span, 4 * len(given) * self.maps[0].size // 2)
 
 
-def _view_as_real(values: Tensor) -> Tensor:
-    return torch.view_as_real(values.detach().resolve_conj().resolve_neg())
+def _as_floats(values: Tensor) -> np.ndarray:
+    return torch.view_as_real(values.detach().resolve_conj().resolve_neg().contiguous()).numpy()
+
+
+@cache
+def _build_packer(lanes: int) -> Any:
+    def pack(source: Any, target: Any, low: int, high: int) -> None:
+        _, rows, width = source.shape
+        for plane in range(low, high):
+            for top in range(0, rows, lanes):
+                end = (plane * (rows + -rows % lanes) + top) * width, lanes
+                transpose(source, ((plane * rows + top) * width, width), target, end, (min(lanes, rows - top), width))
+
+    return compile_variant(pack, str(lanes), **OPTIONS)
 
 
 @cache
 def _build_kernel(radices: str, lanes: int) -> Any:
-    def strips(mode: int, gain: float, maps: Any, tables: Any, arrays: Any, work: Any, low: int, high: int) -> None:
-        (stages, roots, gains, slots), (x, samples, result), (image, line, total) = tables, arrays, work
-        count, coils, sets, width = maps.shape[1:5]
-        pitch, zero = 2 * lanes, fill(maps.dtype.type(0), lanes)
-        for task in range(low, high):
-            sample, top = task // count, task % count * lanes
-            rows = min(lanes, x.shape[2] - top)
-            for own in range(sets * (mode != ADJOINT)):
-                for row in range(rows):
-                    for column in range(width):
-                        image[own, column, 0, row] = x[sample, own, top + row, column, 0]
-                        image[own, column, 1, row] = x[sample, own, top + row, column, 1]
-            for at in range(0, sets * width * pitch, lanes):
+    def strips(
+        mode: int,
+        sizes: Any,
+        maps: Any,
+        gains: Any,
+        table: Any,
+        plans: Any,
+        arrays: Any,
+        work: Any,
+        low: int,
+        high: int,
+    ) -> None:
+        planar, batch, groups, all_rows, rest, task_rows, span = sizes
+        (slots, starts), (across, down), (given, result), (image, total, lines, column) = table, plans, arrays, work
+        (_, sets, coils, all_strips, width, _, _), (_, _, blocks, length, _) = maps.shape, gains.shape
+        pitch, zero, tasks = 2 * lanes, fill(maps.dtype.type(0), lanes), all_strips // span
+        # The floats in a strip of the image, in one of its padded spectrum, and in the maps of one set.
+        size, padded, one_set = width * pitch, len(lines) // span, coils * all_strips * width * pitch
+        spectrum = column if planar else lines
+        for number in range(low, high):
+            group, sample, task = number // tasks // batch, number // tasks % batch, number % tasks
+            rows = min(task_rows, all_rows - task * task_rows)
+            for at in range(sets * span * (mode != ADJOINT)):
+                top = (sample * sets + at // span) * all_rows + task * task_rows + at % span * lanes
+                shape = min(lanes, rows - at % span * lanes), 2 * width
+                transpose(given, (top * 2 * width, 2 * width), image, (at * size, lanes), shape)
+            for at in range(0, len(total) * (mode != FORWARD), lanes):
                 store(total, at, zero)
-            for coil in range(coils):
-                first = ((sample % len(maps) * count + task % count) * coils + coil) * sets * width * pitch
-                for at in range(0, width * pitch, pitch):
-                    real = imaginary = zero
-                    for here in range(at, sets * width * pitch * (mode != ADJOINT), width * pitch):
-                        a, b = load(maps, first + here, lanes), load(maps, first + here + lanes, lanes)
-                        c, d = load(image, here, lanes), load(image, here + lanes, lanes)
-                        real, imaginary = real + a * c - b * d, imaginary + a * d + b * c
-                    store(line, at, real)
-                    store(line, at + lanes, imaginary)
-                for stage in range(len(stages) * (mode != ADJOINT)):
-                    radix, span = stages[stage, 0], stages[stage, 1]
-                    forward_stage(line, roots, radix, span, width // (radix * span), radices)
-                for column in range(len(slots) * (mode == ADJOINT)):
-                    for row in range(rows):
-                        line[0, slots[column], 0, row] = samples[sample, coil, column, top + row, 0]
-                        line[0, slots[column], 1, row] = samples[sample, coil, column, top + row, 1]
-                mask = gains[sample % len(gains), coil % gains.shape[1]]
-                for at in range(2 * width):
-                    store(line, at * lanes, load(line, at * lanes, lanes) * (mask[at >> 1] * maps.dtype.type(gain)))
-                if mode == FORWARD:
-                    for column in range(len(slots)):
-                        for row in range(rows):
-                            samples[sample, coil, column, top + row, 0] = line[0, slots[column], 0, row]
-                            samples[sample, coil, column, top + row, 1] = line[0, slots[column], 1, row]
-                    continue
-                for stage in range(len(stages) - 1, -1, -1):
-                    radix, span = stages[stage, 0], stages[stage, 1]
-                    inverse_stage(line, roots, radix, span, width // (radix * span), radices)
-                for own in range(sets):
-                    for at in range(0, width * pitch, pitch):
-                        here = own * width * pitch + at
-                        a, b = load(maps, first + here, lanes), load(maps, first + here + lanes, lanes)
-                        c, d = load(line, at, lanes), load(line, at + lanes, lanes)
-                        store(total, here, load(total, here, lanes) + a * c + b * d)
-                        store(total, here + lanes, load(total, here + lanes, lanes) + a * d - b * c)
-            for own in range(sets * (mode != FORWARD)):
-                for row in range(rows):
-                    for column in range(width):
-                        result[sample, own, top + row, column, 0] = total[own, column, 0, row]
-                        result[sample, own, top + row, column, 1] = total[own, column, 1, row]
+            for coil in range(coils * group // groups, coils * (group + 1) // groups):
+                first = sample % len(maps) * sets * one_set + (coil * all_strips + task * span) * size
+                for strip in range(span * (mode != ADJOINT)):
+                    for at in range(0, size, pitch):
+                        real = imaginary = zero
+                        for own in range(sets):
+                            here, there = first + own * one_set + strip * size + at, (own * span + strip) * size + at
+                            a, b = load(maps, here, lanes), load(maps, here + lanes, lanes)
+                            c, d = load(image, there, lanes), load(image, there + lanes, lanes)
+                            real, imaginary = real + a * c - b * d, imaginary + a * d + b * c
+                        store(lines, strip * padded + at, real)
+                        store(lines, strip * padded + at + lanes, imaginary)
+                    for at in range(size, padded, lanes):
+                        store(lines, strip * padded + at, zero)
+                    transform(lines, strip * padded, across[0], across[1], radices)
+                for block in range(blocks):
+                    for at in range(2 * span * planar * (mode != ADJOINT)):
+                        here, there = at // 2 * padded + block * lanes * pitch, at // 2 * lanes * pitch
+                        part = at % 2 * lanes
+                        transpose(lines, (here + part, pitch), column, (there + part, pitch), (lanes, lanes))
+                    if planar or mode == ADJOINT:
+                        for at in range(span * lanes * pitch * (mode != ADJOINT), len(spectrum), lanes):
+                            store(spectrum, at, zero)
+                    if planar and mode != ADJOINT:
+                        transform(column, 0, down[0], down[1], radices)
+                    # Where this block's samples lie, and how many neighbours along the other axes each has here.
+                    mine, run, begin, end = sample % len(slots), 1 if planar else rows, 0, 0
+                    if mode != NORMAL:
+                        begin, end = starts[mine, block], starts[mine, block + 1]
+                    origin = (sample * coils + coil) * slots.shape[1] * rest + task * (1 if planar else lanes)
+                    for index in range(begin, end * (mode == ADJOINT)):
+                        here, there = np.uintp(slots[mine, index]), np.uintp(2 * (origin + index * rest))
+                        for row in range(np.uintp(run)):
+                            spectrum[here + row] = given[there + row + row]
+                            spectrum[here + row + np.uintp(lanes)] = given[there + row + row + np.uintp(1)]
+                    mask = (sample * len(gains) // batch * gains.shape[1] + coil % gains.shape[1]) * blocks + block
+                    for at in range(0, length * lanes, lanes):
+                        gain = load(gains, mask * length * lanes + at, lanes)
+                        store(spectrum, 2 * at, load(spectrum, 2 * at, lanes) * gain)
+                        store(spectrum, 2 * at + lanes, load(spectrum, 2 * at + lanes, lanes) * gain)
+                    for index in range(begin, end * (mode == FORWARD)):
+                        here, there = np.uintp(slots[mine, index]), np.uintp(2 * (origin + index * rest))
+                        for row in range(np.uintp(run)):
+                            result[there + row + row] = spectrum[here + row]
+                            result[there + row + row + np.uintp(1)] = spectrum[here + row + np.uintp(lanes)]
+                    if planar and mode != FORWARD:
+                        invert(column, 0, down[0], down[1], radices)
+                        for at in range(2 * span):
+                            here, there = at // 2 * padded + block * lanes * pitch, at // 2 * lanes * pitch
+                            part = at % 2 * lanes
+                            transpose(column, (there + part, pitch), lines, (here + part, pitch), (lanes, lanes))
+                for strip in range(span * (mode != FORWARD)):
+                    invert(lines, strip * padded, across[0], across[1], radices)
+                    for own in range(sets):
+                        for at in range(0, size, pitch):
+                            here, there = first + own * one_set + strip * size + at, (own * span + strip) * size + at
+                            a, b = load(maps, here, lanes), load(maps, here + lanes, lanes)
+                            c = load(lines, strip * padded + at, lanes)
+                            d = load(lines, strip * padded + at + lanes, lanes)
+                            store(total, there, load(total, there, lanes) + a * c + b * d)
+                            store(total, there + lanes, load(total, there + lanes, lanes) + a * d - b * c)
+            for at in range(sets * span * (mode != FORWARD)):
+                top = ((group * batch + sample) * sets + at // span) * all_rows + task * task_rows + at % span * lanes
+                shape = 2 * width, min(lanes, rows - at % span * lanes)
+                transpose(total, (at * size, lanes), result, (top * 2 * width, 2 * width), shape)
 
     return compile_variant(strips, f"{radices}_{lanes}", **OPTIONS)
