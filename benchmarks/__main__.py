@@ -9,6 +9,7 @@ import torch
 ON_REAL_DATA = (
     "lp",
     "mri",
+    "mri_sizes",
     "non_cartesian",
     "quality",
     "corrections",

@@ -73,7 +73,7 @@ def quality(case, steps):
 
 def speed(case):
     maps, kspace, mask = (tensor.cpu().numpy() for tensor in (case.maps, case.kspace, case.mask))
-    best = float(case.reconstruct(WEIGHT, **SIGPY_TV).objective)
+    best = float(case.reconstruct(WEIGHT, tol=1e-4, **SIGPY_TV).objective)
 
     def good(x):
         x = np.asarray(x.cpu() if isinstance(x, torch.Tensor) else x).reshape(maps.shape[1:])

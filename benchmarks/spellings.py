@@ -37,7 +37,7 @@ def own_sense(options):
         return mask * torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(maps * x, (2, 3)), norm="ortho"), (2, 3))
 
     kspace = mask * noisy(sense(photograph(256)[None, None].to(options.device)).cpu(), 0.005).to(options.device)
-    ours = pdhg.reconstruct_mri(kspace, 0.002, maps=maps)
+    ours = pdhg.reconstruct_mri(kspace, 0.002, maps=maps, tol=1e-4)
     own = pdhg.reconstruct(Custom(sense, like=ours.x), kspace, 0.002)
     table(
         "Iterations of 8-coil MRI",

@@ -56,10 +56,7 @@ def _beside_bart(case, name):
             ways, cap = [*ways, partial(theirs, *settings, count)], count + count // 4
     best = min(ways, key=lambda way: seconds(way, 3))
     beside = "BART `pics`, weight {:.2g}, `-u {} -C {} -i {}`".format(*best.args)
-    return [
-        faster(f"{name}, the default call, to {level:.1f} dB", ours, beside, best),
-        faster(f"{name}, with tol=1e-3", partial(ours, tol=1e-3), beside, best),
-    ]
+    return [faster(f"{name}, the default call, to {level:.1f} dB", ours, beside, best)]
 
 
 def mri(options):
