@@ -15,6 +15,7 @@ from torchpdhg.core import tree
 from torchpdhg.core.checks import require_finite, widen
 from torchpdhg.core.scalars import require_choice, require_count
 from torchpdhg.estimation import Measured, estimate_level
+from torchpdhg.model_files import load
 from torchpdhg.mri import sampling_mask, simulate_coils
 from torchpdhg.nn import LearnedRegularizer, Reconstructor
 from torchpdhg.operators import Convolution, Custom, Downsample, Identity, LinearOperator, Mask, Radon, Sense
@@ -30,7 +31,9 @@ from torchpdhg.training.self_supervision import METHODS, draw_held_out, hide_mea
 
 # The data set's range is read from so many of its files, and its noise from so many measurements.
 SAMPLED_FILES, SAMPLED_NOISE = 64, 8
-# How often each problem is drawn. The shipped regularizer was trained with these.
+# A teacher's answer is this share of the target, from the least noise that the shipped denoisers were made for.
+TEACHER_SHARE, LEAST_TAUGHT = 0.8, 5 / 255
+# How often each problem is drawn, unless `tasks` says.
 SHARES = {"denoise": 0.48, "motion": 0.12, "defocus": 0.04, "enlarge": 0.11, "inpaint": 0.11, "mri": 0.08, "ct": 0.06}
 # Every factor of enlarging divides this.
 MULTIPLE = 12
@@ -296,6 +299,8 @@ class InverseData(ImageData):
         tasks: How often each is drawn, of `denoise`, `motion`, `defocus`, `enlarge`, `inpaint`, `mri` and `ct`.
         noise: Lowest and highest noise level, out of 255. It is drawn evenly for denoising, and otherwise evenly in its
             logarithm, up to half of the highest.
+        teacher: The name or file of a `Denoiser`. Its answer is then most of the target of each denoising step. Unlike
+            the clean image it holds nothing that the noise has hidden, so far fewer steps are needed.
     """
 
     _models = (LearnedRegularizer,)
@@ -306,11 +311,13 @@ class InverseData(ImageData):
         patch_size: int = 60,
         tasks: dict[str, float] | None = None,
         noise: tuple[float, float] = (1, 55),
+        teacher: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(patch_size, **options)
         require_choice(self.ndim, (2,), "ndim of InverseData")
         self.tasks, self.noise = SHARES if tasks is None else tasks, noise
+        self.teacher, self._teacher = teacher, None if teacher is None else load(teacher)
         for name in self.tasks:
             require_choice(name, list(OPERATORS), "each key of tasks")
         if min(self.tasks.values(), default=0) < 0 or not sum(self.tasks.values()) > 0:
@@ -323,7 +330,8 @@ class InverseData(ImageData):
     def _make_example(self, draw: Draw) -> Example:
         image = self._read_clean(draw)
         side = min(image.shape[1:]) // MULTIPLE * MULTIPLE
-        return draw.build_example((torch.tensor(draw.generator.draw_seed(62)),), image[:, :side, :side], 1.0)
+        inputs = torch.tensor(draw.generator.draw_seed(62)), torch.tensor(draw.split == "train")
+        return draw.build_example(inputs, image[:, :side, :side], 1.0)
 
     def on_after_batch_transfer(self, batch: Example, dataloader_idx: int) -> Example:
         """Apply a randomly drawn forward operator and noise to a batch of clean images, to build the model's inputs."""
@@ -341,7 +349,17 @@ class InverseData(ImageData):
             clean, noise = A(x), torch.from_numpy(levels / 255).float().to(x.device)
         y = tree.add_scaled(clean, noise, generator.draw_noise(clean).to(x.device))
         weight = 100 / (noise**2 + (task != "denoise") * USUAL_ERROR**2).sqrt().clamp_min(0.02)
+        if task == "denoise" and self._teacher is not None and batch["inputs"][1].all():
+            share = TEACHER_SHARE * (noise >= LEAST_TAUGHT)
+            x = x.lerp(_denoise_turned(self._teacher, y, noise, generator), tree.spread(share, x))
         return batch | {"inputs": (y, A, noise), "target": x, "weight": weight}
+
+
+@torch.no_grad()
+def _denoise_turned(denoiser: torch.nn.Module, y: Tensor, noise: Tensor, generator: Random) -> Tensor:
+    """Denoise images in one of their eight orientations at random, so that the mean answer is the ensemble's."""
+    turns, axes = int(generator.integers(4)), [-1] * generator.toss()
+    return denoiser.to(y.device)(y.flip(axes).rot90(turns, (-2, -1)), noise).rot90(-turns, (-2, -1)).flip(axes)
 
 
 def _add_phase(x: Tensor, generator: Random) -> Tensor:

@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from torchpdhg.core import fft, tree
 from torchpdhg.core.checks import as_data, require_finite, widen
@@ -30,6 +29,7 @@ from torchpdhg.operators.convolution import WeightedFilters, as_planes, make_cos
 from torchpdhg.operators.custom import as_operator
 from torchpdhg.operators.probing import choose_map
 from torchpdhg.operators.simplify import is_identity
+from torchpdhg.problems.weight_network import WeightNetwork
 from torchpdhg.solvers.analysis.repair import MOST_NULL_STEPS
 from torchpdhg.solvers.methods.conjugate import Quadratic
 
@@ -37,16 +37,11 @@ from torchpdhg.solvers.methods.conjugate import Quadratic
 LEAST_WEIGHT, MOST_WEIGHT = 1e-3, 64.0
 # Where the network is told the point spread function of the first estimate.
 LAGS = [(i, j) for i in range(3) for j in range(-2, 3) if (i, j) > (0, 0)]
-# In training, each solve shrinks its residual by this factor, and only the last rounds are differentiated.
+# In training, each solve shrinks its residual by this factor, and a model with no memory has only its last
+# rounds differentiated.
 TRAINING_STEPS, TRAINING_TOL, RECORDED_ROUNDS = 30, 0.04, 2
 # An objective counts as zero if the residual is within this many rounding errors of y.
 ROUNDING = 8
-# The number and the side of the network's first filters, and the slope of its leaky ReLUs.
-FEATURES, SIZE, LEAK = 32, 5, 0.1
-# The network halves each side twice.
-MULTIPLE = 4
-# It works on so many pixels at once. A weight depends on none that is further away than REACH.
-PIXELS, REACH = 2**18, 24
 
 
 def is_colour(x: Tensor) -> bool:
@@ -234,85 +229,6 @@ def _is_negligible(y: Tensor, value: Tensor) -> Tensor:
     return value <= (ROUNDING * tree.eps(y) * tree.norm(y)) ** 2
 
 
-class WeightNetwork(nn.Module):
-    """A small U-Net that predicts the logits of a learned regularizer's per-pixel filter weights.
-
-    It works on the logarithms of local energies, and maps (N, parts, 2, H, W) to (N, outputs, H, W).
-
-    The two channels are the image and the penalty's gradient there. The parts, real and imaginary, add their
-    energies, so the result depends on neither the image's offset nor its sign or phase.
-    """
-
-    def __init__(self, outputs: int, width: int, conditions: int) -> None:
-        super().__init__()
-        waves = make_cosine_filters(FEATURES, SIZE, 1)
-        self.analysis = nn.Parameter(torch.cat([2 * waves, waves * (torch.arange(FEATURES) < 24).view(-1, 1, 1, 1)], 1))
-        coarse = 4 * width // 3
-        self.condition = nn.Sequential(nn.Linear(conditions, 32), nn.SiLU(), nn.Linear(32, width + FEATURES))
-        self.down = nn.ModuleList([nn.Conv2d(FEATURES, width, 2, 2), nn.Conv2d(width, coarse, 2, 2)])
-        self.layers = nn.ModuleList(nn.Conv2d(n, n, 3, padding=1) for n in (width, coarse, coarse, width, width))
-        self.up: Any = nn.ModuleList([nn.Conv2d(coarse, 4 * width, 1), nn.Conv2d(width, 4 * FEATURES, 1)])
-        self.mix: Any = nn.Conv2d(FEATURES, FEATURES, 1)
-        self.direct: Any = nn.Conv2d(FEATURES, outputs, 1)
-        self.last: Any = nn.Conv2d(FEATURES, outputs, 1)
-        # Untrained, each weight falls with the local energy, as in iteratively reweighted least squares.
-        nn.init.constant_(self.direct.weight, -3 / FEATURES)
-        nn.init.zeros_(self.last.weight)
-
-    def forward(self, images: Tensor, conditions: Tensor) -> Tensor:
-        """Predict from an image how strongly each regularizing filter is penalised at each pixel, as logits.
-
-        The images set the precision and the device.
-        """
-        if (self.analysis.dtype, self.analysis.device) != (images.dtype, images.device):
-            weights = {name: value.to(images) for name, value in self.named_parameters()}
-            return torch.func.functional_call(self, weights, (images, conditions))
-        (count, *_, height, width), logits = images.shape, None
-        if count * height * width <= PIXELS:
-            return self._compute_logits(images, conditions)
-        planes, rows = max(PIXELS // (height * width), 1), max(PIXELS // width // MULTIPLE * MULTIPLE, 8 * REACH)
-        for first in range(0, count, planes):
-            for top in range(0, height, rows):
-                chosen, before = slice(first, first + planes), min(top, REACH)
-                strip = images[chosen, ..., top - before : top + rows + REACH, :]
-                part = self._compute_logits(strip, conditions[chosen])
-                logits = part.new_empty((count, part.shape[1], height, width)) if logits is None else logits
-                logits[chosen, :, top : top + rows] = part[:, :, before : before + rows]
-        return cast(Tensor, logits)
-
-    def _compute_logits(self, images: Tensor, conditions: Tensor) -> Tensor:
-        (count, parts), (height, width) = images.shape[:2], images.shape[-2:]
-        margins = [SIZE // 2, SIZE // 2 + -width % MULTIPLE, SIZE // 2, SIZE // 2 + -height % MULTIPLE]
-        padded = functional.pad(images.flatten(0, 1), margins, mode="replicate")
-        image, gradient = self.analysis.split(1, 1)
-        filters = torch.cat([image - image.mean((2, 3), keepdim=True), gradient], 1)
-        # At full size the channels are last and the work is in place, since fresh memory costs more than the sums.
-        if torch.is_grad_enabled() and (padded.requires_grad or filters.requires_grad):
-            # A product with the patches has a far faster backward pass than a convolution of two channels.
-            responses = functional.unfold(padded, SIZE).mT @ filters.flatten(1).T.expand(len(padded), -1, -1)
-            energy = responses.square().unflatten(1, (padded.shape[-2] - SIZE + 1, -1))
-        else:
-            responses = functional.conv2d(padded.contiguous(memory_format=torch.channels_last), filters)
-            energy = responses.movedim(1, -1).square_()
-        features = (energy if parts == 1 else energy.unflatten(0, (count, parts)).sum(1)).add_(1).log_()
-        inner, outer = self.condition(conditions).split([self.down[0].out_channels, FEATURES], 1)
-        fine = self._apply_block(0, self.down[0](features.movedim(-1, 1)).add_(inner[..., None, None]))
-        coarse = self._apply_block(2, self._apply_block(1, self.down[1](fine)))
-        fine = self._apply_block(4, self._apply_block(3, fine + functional.pixel_shuffle(self.up[0](coarse), 2)))
-        # The last layer up, with its pixel shuffle.
-        weight, bias = (each.reshape(FEATURES, 4, -1).transpose(0, 1) for each in (self.up[1].weight, self.up[1].bias))
-        up = functional.linear(fine.movedim(1, -1), weight.flatten(0, 1), bias.flatten())
-        hidden = functional.linear(features, self.mix.weight.flatten(1), self.mix.bias).add_(outer[:, None, None])
-        hidden.view(count, -1, 2, up.shape[2], 2 * FEATURES).add_(up.unflatten(-1, (2, -1)).transpose(2, 3))
-        direct, last = (layer.weight.flatten(1).expand(count, -1, -1) for layer in (self.direct, self.last))
-        logits = torch.baddbmm((self.direct.bias + self.last.bias)[:, None], direct, features.flatten(1, 2).mT)
-        logits.baddbmm_(last, functional.leaky_relu_(hidden, LEAK).flatten(1, 2).mT)
-        return logits.unflatten(2, features.shape[1:3])[..., :height, :width]
-
-    def _apply_block(self, index: int, x: Tensor) -> Tensor:
-        return self.layers[index](functional.leaky_relu(x, LEAK)).add_(x)
-
-
 # From a round's penalty, its start and the number of rounds after it, to its solution and the penalty's gradient there.
 Minimise = Callable[[Penalty, Tensor, int], tuple[Tensor, Tensor]]
 
@@ -327,7 +243,9 @@ class LearnedRegularizer(Module):
         filters: How many there are. The first two are fixed, as the differences down and across.
         size: Their side, which is odd.
         width: The channels of the network.
-        rounds: How many convex problems are solved. Training draws from 2 to one more than this.
+        rounds: How many convex problems are solved.
+        memory: Whether the network hands its features from one round to the next, as the shipped one does. It then sees
+            further too, and is trained for exactly `rounds`. Without, training draws from 2 to one more than that.
 
     >>> model = LearnedRegularizer(filters=6, size=3, width=6)
     >>> model(torch.rand(2, 1, 16, 16), noise=0.1).shape, model.filter_bank().shape
@@ -338,7 +256,9 @@ class LearnedRegularizer(Module):
     # Whether this is the one frozen model that the name "learned" stands for, which each device has a copy of.
     _is_shared = False
 
-    def __init__(self, filters: int = 25, size: int = 5, width: int = 48, rounds: int = 4) -> None:
+    def __init__(
+        self, filters: int = 25, size: int = 5, width: int = 48, rounds: int = 4, memory: bool = False
+    ) -> None:
         super().__init__()
         require_count(filters, "filters", 3)
         require_count(size, "size", 3)
@@ -346,9 +266,9 @@ class LearnedRegularizer(Module):
         require_count(rounds, "rounds")
         if size % 2 == 0:
             raise ValueError(f"size must be odd, not {size}")
-        self.filters, self.size, self.width, self.rounds = filters, size, width, rounds
+        self.filters, self.size, self.width, self.rounds, self.memory = filters, size, width, rounds, memory
         self.taps = nn.Parameter(make_cosine_filters(filters - 2, size, 1)[:, 0])
-        self.network = WeightNetwork(filters, width, len(LAGS) + 2)
+        self.network = WeightNetwork(filters, width, len(LAGS) + 2, memory)
 
     def filter_bank(self) -> Tensor:
         """Return the regularizer's zero-mean convolution filters as (filters, size, size), with a total energy of 1."""
@@ -378,17 +298,27 @@ class LearnedRegularizer(Module):
             rounds.append(x)
             return x, data.back_project_residual(x)
 
+        # Mixed precision speeds up the network in training. The solves cannot bear it.
+        mixed = self.training and y.dtype.to_real() == torch.float32 and torch.is_autocast_enabled(y.device.type)
+        narrow = torch.get_autocast_dtype(y.device.type) if mixed else None
         with use_full_precision(y):
             data = Measured(A.specialised_for(like), y, like.detach(), 2)
             with torch.no_grad():
                 level = estimate_level(data) if noise is None else check_noise(noise, y)
                 fit = fit_wiener(data, level, TRAINING_STEPS, TRAINING_TOL)
-            count = int(torch.randint(2, self.rounds + 2, ())) if self.training else self.rounds
-            x = self._run_rounds(fit, minimise, count, RECORDED_ROUNDS)
+            count = int(torch.randint(2, self.rounds + 2, ())) if self.training and not self.memory else self.rounds
+            x = self._run_rounds(fit, minimise, count, count if self.memory else RECORDED_ROUNDS, narrow=narrow)
         return torch.stack(rounds) if iterates else x
 
     def _run_rounds(
-        self, fit: WienerFit, minimise: Minimise, rounds: int, recorded: int, factor: Any = 1.0, counts: Any = None
+        self,
+        fit: WienerFit,
+        minimise: Minimise,
+        rounds: int,
+        recorded: int,
+        factor: Any = 1.0,
+        counts: Any = None,
+        narrow: torch.dtype | None = None,
     ) -> Tensor:
         """Solve the learned regularizer's convex subproblems in turn, each with weights predicted from the last
         solution.
@@ -401,7 +331,7 @@ class LearnedRegularizer(Module):
         require_count(rounds, "rounds")
         x = fit.x
         model = _load_shipped(x.device) if self._is_shared else self
-        filters, predict = model.filter_bank().to(x.device, tree.real_dtype(x)), model._make_predictor(fit)
+        filters, predict = model.filter_bank().to(x.device, tree.real_dtype(x)), model._make_predictor(fit, narrow)
         spectra = FilterSpectra(filters, x.shape[-2:])
         gradient = tree.scale(Gradient().normal(x), (fit.noise / fit.detail) ** 2)
         gradient = gradient if counts is None else gradient / counts.compute_variance(x)
@@ -420,7 +350,7 @@ class LearnedRegularizer(Module):
         """Whether a Triton program runs the filters on images like x."""
         return has_weighted_kernel(_add_normal, x, self.filters, self.size)
 
-    def _make_predictor(self, fit: WienerFit) -> Callable[[Tensor, Tensor, Any], Tensor]:
+    def _make_predictor(self, fit: WienerFit, narrow: torch.dtype | None) -> Callable[[Tensor, Tensor, Any], Tensor]:
         """Make the function that predicts the weight of each filter and pixel, as (B, …, filters, H, W).
 
         It takes x, the regularizer's gradient there, and a factor for the weights.
@@ -430,11 +360,14 @@ class LearnedRegularizer(Module):
         conditions = torch.cat([lags, 4 * fit.sharpness[:, None], (fit.level / fit.detail).log()[:, None]], 1)
         conditions = conditions.repeat_interleave(math.prod(shape[1:-2]), 0).to(tree.real_dtype(fit.x))
         scale, level = (tree.spread(each, fit.x) for each in ((fit.noise / fit.level) ** 2, fit.level))
+        state = None
 
         def predict(x: Tensor, gradient: Tensor, factor: Any) -> Tensor:
+            nonlocal state
             # For a blank sample, the product of the two divisors would underflow.
             pair = (x - _average_planes(x)) / level, gradient / scale / level
-            logits = self.network(torch.stack([as_planes(decorrelate(each)) for each in pair], 2), conditions)
+            images = torch.stack([as_planes(decorrelate(each)) for each in pair], 2)
+            logits, state = self.network(images, conditions, state, narrow)
             shares = logits.contiguous().sigmoid_().reshape(*shape[:-2], -1, height, width)
             return torch.addcmul(*_scale_limits(scale[..., None], factor), shares)
 
