@@ -17,6 +17,7 @@ ON_REAL_DATA = (
     "camera_noise",
     "blind",
     "priors",
+    "uncertainty",
     "learned_mri",
     "baselines",
     "own_data",

@@ -98,13 +98,8 @@ def bsd68(options):
     table("BSD68 at σ = 25", ["Images", '`"learned"`'], [[len(scores), f"{np.mean(scores):.2f} dB"]])
 
 
-def scans(options):
-    def row(name, call, score):
-        best = default_and_best(call, score)[1]
-        gains = [score(call(None, regularizer=each).x) - best for each in ("learned", pdhg.PlugAndPlay("denoise-lpd"))]
-        return [name, f"{best:.2f}", *(f"{gain:+.2f}" for gain in gains)]
-
-    rows = [row(c.name, c.reconstruct, lambda x, c=c: c.psnr(x * c.maps.any(0))) for c in cases(options, BRAINS)]
+def heads(options):
+    """For each real CT slice: its name, its attenuation, and the call that reconstructs it from few noisy views."""
     angles, radii = torch.arange(VIEWS) * np.pi / VIEWS, torch.linspace(-1, 1, SIDE).square()
     for seed, path in enumerate(sorted((options.data / "ct_slices").glob("*.dcm"))):
         # From Hounsfield units to multiples of water's attenuation.
@@ -112,10 +107,18 @@ def scans(options):
         clean = clean.clamp_min(0) * (radii[:, None] + radii < 1)
         rays = Radon(angles, SIDE)(clean)
         y = noisy(rays, 0.005 * float(rays.max()), seed).to(options.device)
-        call = partial(pdhg.reconstruct_ct, y, angles=angles.to(y.device), size=SIDE)
-        rows.append(
-            row(path.stem, call, lambda x, c=clean: float(-10 * ((x.cpu() - c) / c.max()).square().mean().log10()))
-        )
+        yield path.stem, clean, partial(pdhg.reconstruct_ct, y, angles=angles.to(y.device), size=SIDE)
+
+
+def scans(options):
+    def row(name, call, score):
+        best = default_and_best(call, score)[1]
+        gains = [score(call(None, regularizer=each).x) - best for each in ("learned", pdhg.PlugAndPlay("denoise-lpd"))]
+        return [name, f"{best:.2f}", *(f"{gain:+.2f}" for gain in gains)]
+
+    rows = [row(c.name, c.reconstruct, lambda x, c=c: c.psnr(x * c.maps.any(0))) for c in cases(options, BRAINS)]
+    for name, clean, call in heads(options):
+        rows.append(row(name, call, lambda x, c=clean: float(-10 * ((x.cpu() - c) / c.max()).square().mean().log10())))
     table("Scans: PSNR in dB, and gains on it", ["Scan", "TV, best weight", '`"learned"`', "`PlugAndPlay`"], rows)
 
 

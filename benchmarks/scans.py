@@ -19,7 +19,11 @@ class Case(NamedTuple):
     kspace: torch.Tensor
     mask: torch.Tensor
     maps: torch.Tensor
-    reference: torch.Tensor
+    combined: torch.Tensor
+
+    @property
+    def reference(self):
+        return self.combined.abs()
 
     def psnr(self, x):
         return float(-10 * (torch.as_tensor(x).cpu().abs() - self.reference.cpu()).square().mean().log10())
@@ -39,4 +43,4 @@ def cases(options, names=FILES, acceleration=4, kind="grappa", centre=24):
         full = full / pdhg.mri.root_sum_of_squares(full).max()
         mask = pdhg.mri.sampling_mask(full.shape[1:], acceleration, kind, centre=centre).to(options.device)
         maps = pdhg.estimate_maps(full * mask, mask)
-        yield Case(Path(name).stem, full * mask, mask, maps, Sense(maps).adjoint(full).abs())
+        yield Case(Path(name).stem, full * mask, mask, maps, Sense(maps).adjoint(full))

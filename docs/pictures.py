@@ -25,6 +25,7 @@ PANELS = {
     "cone_beam": ("volume", {"projections": "A projection", "direct": "FDK", "tv": "TV", "volume": "Original"}),
     "deconvolution": ("cell", {"counts": "Counts", "light": "Deconvolved", "cell": "Original"}),
     "corrections": ("phantom", {}),
+    "uncertainty": ("clean", {}),
     "operators": ("image", {"coarse": "Coarse", "fine": "Restored", "doubled": "Doubled", "single": "Restored"}),
     "functions": ("clean", {"y": "Speckle", "ordinary": "Ordinary TV", "despeckled": "Own term", "clean": "Original"}),
     "nonlinear": ("clean", {"usual": "Gerchberg-Saxton", "tv": "TV", "learned": "Learned", "clean": "Original"}),
@@ -123,7 +124,26 @@ def draw_corrections(names, folder):
     save(figure, folder / "corrections.png")
 
 
+def draw_uncertainty(names, folder):
+    figure, axes = plt.subplots(1, 4, figsize=(9.8, 2.55), layout="constrained")
+    solution, errors = names["solution"], {"cmap": "magma", "vmax": 0.15}
+    panels = {
+        "Blurred": (names["blurred"], {"cmap": "gray", "vmax": 1}),
+        "Restored": (solution.x, {"cmap": "gray", "vmax": 1}),
+        "Standard deviation": (solution.std, errors),
+        "True error": (names["error"], errors),
+    }
+    for axis, (title, (image, style)) in zip(axes, panels.items(), strict=True):
+        shown = axis.imshow(image, vmin=0, **style)
+        axis.set(title=title)
+        axis.axis("off")
+    figure.colorbar(shown, ax=axes[2:], shrink=0.85)
+    save(figure, folder / "uncertainty.png")
+
+
 def draw_page(page, names, folder):
+    if page == "uncertainty":
+        return draw_uncertainty(names, folder)
     if page == "corrections":
         return draw_corrections(names, folder)
     for row in [page, *FURTHER_ROWS.get(page, ())]:

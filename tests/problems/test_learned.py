@@ -10,20 +10,19 @@ import scipy.ndimage
 import scipy.optimize
 import skimage.data
 import torch
-from torch.nn import functional
 from torch.testing import assert_close
 
 import torchpdhg as pdhg
 from tests.support.devices import as_on_a_gpu, as_on_mps
+from tests.support.learned import dense, last_round
 from tests.support.references import blocks
 from tests.support.scans import phantom
 from tests.support.tasks import SHAKE, best_tv, camera, decibels, five_tasks, measured, noisy
-from torchpdhg.core.layout import OPPONENT_COLOURS
 from torchpdhg.functions import Huber
 from torchpdhg.nn import LearnedRegularizer
 from torchpdhg.operators import NUFFT, Convolution, Custom, Downsample, Mask, Radon, Sense
 from torchpdhg.operators.convolution import WeightedFilters
-from torchpdhg.problems import learned_regularizer
+from torchpdhg.problems import weight_network
 
 learned = partial(pdhg.reconstruct, regularizer="learned")
 
@@ -53,22 +52,6 @@ def test_the_kernel_does_not_depend_on_the_threads(two_threads):
     torch.set_num_threads(1)
     assert torch.equal(K.normal(x), both)
     assert_close(both, K.adjoint(K(x)), atol=1e-3, rtol=1e-4)
-
-
-def last_round(solution, shape):
-    """The matrix whose squared norm the last round penalised, from the model's filters and the solution's maps."""
-    filters = pdhg.load("learned").filter_bank().detach().double()[:, None]
-
-    def weighted(x):
-        planes = torch.einsum("pc,chw->phw", torch.tensor(OPPONENT_COLOURS).double(), x[0]) if shape[1] == 3 else x[0]
-        responses = functional.conv2d(functional.pad(planes[:, None], [2] * 4, mode="replicate"), filters)
-        return solution.auxiliary[0].double().sqrt() * responses
-
-    return dense(weighted, shape)
-
-
-def dense(call, shape):
-    return torch.stack([call(unit.view(shape)).flatten() for unit in torch.eye(np.prod(shape)).double()], 1).numpy()
 
 
 @pytest.mark.parametrize("bounds", [None, (0.1, 0.6)])
@@ -251,11 +234,19 @@ def test_samples_are_independent_and_the_weight_repeats_the_answer():
     assert both.auxiliary.shape == (2, 1, 25, 40, 40)
 
 
-def test_the_network_gives_the_same_in_strips(monkeypatch):
-    network, inputs = pdhg.load("learned").network, (torch.randn(2, 1, 2, 410, 9), torch.randn(2, 14))
-    whole = network(*inputs)
-    monkeypatch.setattr(learned_regularizer, "PIXELS", 100)
-    assert_close(network(*inputs), whole, atol=1e-3, rtol=1e-4)
+@pytest.mark.parametrize("memory", [False, True])
+def test_the_network_gives_the_same_in_strips(monkeypatch, memory):
+    network = LearnedRegularizer(width=8, memory=memory).network.double()
+    torch.nn.init.normal_(network.last.weight)
+    inputs = torch.randn(2, 1, 2, 410, 9).double(), torch.randn(2, 14).double()
+
+    def run_two_rounds():
+        return network(*inputs, network(*inputs)[1])
+
+    whole = run_two_rounds()
+    assert torch.equal(whole[0], network(*inputs)[0]) != memory
+    monkeypatch.setattr(weight_network, "PIXELS", 100)
+    assert_close(run_two_rounds(), whole, atol=1e-10, rtol=0)
 
 
 def test_a_weight_map_smooths_where_it_is_large():

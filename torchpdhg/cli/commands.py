@@ -27,7 +27,9 @@ from torchpdhg.storage.reading import FileError, is_folder
 from torchpdhg.storage.writing import Transaction, remove_leftovers, require_writable
 from torchpdhg.workflow.console import EXPECTED_ERRORS, summarise_error
 from torchpdhg.workflow.jobs import Batch, Job, Request
+from torchpdhg.workflow.options import SAMPLES
 from torchpdhg.workflow.parts import Parts
+from torchpdhg.workflow.uncertainty import convert_map, name_maps
 
 
 def run_command(flags: Namespace, ranks: Ranks | None = None) -> int:
@@ -78,7 +80,14 @@ def _plan_batch(flags: Namespace, leads: bool) -> Batch:
     if suffix is not None and f".{suffix}" not in (known := list_suffixes("write")).split():
         raise ValueError(f"format={suffix} cannot be written; name one of {known}, without the first dot")
     subject = importlib.import_module(".command", kind.__module__.rpartition(".")[0])
-    return subject.plan_batch(Request(flags.command, flags.input, flags.output, suffix, options, earlier))
+    # The maps are written here, together with the pictures.
+    if (maps := options.pop("uncertainty", None)) is not None:
+        options.setdefault("samples", SAMPLES)
+    elif "samples" in options:
+        raise ValueError("samples= is for the map that uncertainty= writes; pass that too, or drop it")
+    request = Request(flags.command, flags.input, flags.output, suffix, options, earlier, maps)
+    batch = subject.plan_batch(request)
+    return batch._replace(jobs=name_maps(request, batch.jobs))
 
 
 class _BatchRun:
@@ -112,8 +121,10 @@ class _BatchRun:
 
     def run(self) -> int:
         """Process every input that no earlier run has finished, and return the exit status."""
-        everyone = self.everyone
-        with _make_folders([job.target.parent for job in self.jobs if self.fills_folder], everyone.leads):
+        everyone, named = self.everyone, (self.flags.output, self.flags.uncertainty)
+        targets = (path for job in self.jobs for path in job.targets if path not in named)
+        folders = [path.parent for path in targets if is_folder(self.flags.input)]
+        with _make_folders(folders, everyone.leads):
             self._check_targets()
             for job, remarks in self.finished.items() if everyone.leads else ():
                 self._print(job, [f"{job.target}: finished in an earlier run"], remarks)
@@ -129,10 +140,13 @@ class _BatchRun:
 
     def _check_targets(self) -> None:
         """Raise if an output path is unwritable or used twice, or would overwrite a file without permission."""
-        targets = [job.target for job in self.jobs]
+        targets = [path for job in self.jobs for path in job.targets]
         for output in {target.parent: target for target in targets}.values():
             require_writable(output)
-        self.guard.require_distinct([job.target for job in self.inputs])
+        for job in self.jobs:
+            if job.uncertainty is not None and locate(job.uncertainty) == locate(job.target):
+                raise FileError(job.target, "is also the output; name another place for uncertainty=")
+        self.guard.require_distinct([path for job in self.inputs for path in job.targets])
         self.guard.check(targets)
         # No rank writes before all have checked.
         self.everyone.exchange(None)
@@ -195,6 +209,8 @@ class _BatchRun:
             write_picture(job.target, picture, transaction, parts.ranks)
         for path, extra in picture.extras.items() if parts.leads else ():
             write_picture(path, extra, transaction)
+        if job.uncertainty is not None and parts.leads:
+            write_picture(job.uncertainty, convert_map(job.uncertainty, picture), transaction)
         reused = [f"{parts.reused} part(s) from an earlier run"] if parts.reused else []
         lines = [f"{job.target}: {'; '.join([*picture.notes.values(), *reused])}"]
         if "psnr" in picture.figures:

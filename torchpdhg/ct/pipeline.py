@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,17 +38,19 @@ from torchpdhg.problems.restoration import restore
 from torchpdhg.storage.reading import FileError, release, spool
 from torchpdhg.workflow.options import document_options
 from torchpdhg.workflow.parts import Parts
+from torchpdhg.workflow.uncertainty import attach_map, write_map
 
 # FDK makes so many voxels at a time.
 SLAB_VOXELS = 2**26
 
 
 class Slice(NamedTuple):
-    """A reconstructed (size, size) CT slice, with its sinogram and the squared norms of its residual and data."""
+    """A reconstructed (size, size) CT slice, with its sinogram, the energies of its fit, and any uncertainty."""
 
     sinogram: Sinogram
     image: Tensor
     energies: Energies = Energies()
+    std: Tensor | None = None
 
 
 def ct(scan: Any, **options: Any) -> Picture:
@@ -83,6 +86,7 @@ class CTPipeline(CTOptions):
             raise ValueError("support= and upper_bound= need the solver; drop them, or drop fbp=True and model=")
         if self.fbp and self.prior.word is None:
             raise ValueError("fbp=True uses no prior; drop it, or drop model= and regularizer=")
+        self.require_posterior(fidelity=self.fidelity)
 
     def __call__(
         self, scan: Any, check: Callable[[Geometry], Any] = lambda _: None, parts: Parts | None = None
@@ -95,7 +99,7 @@ class CTPipeline(CTOptions):
             stored, parts = self.read(scan), parts or Parts()
             survey = self.survey(stored if stored is scan else files.enter_context(stored))
             if survey.cone:
-                return self.solve_volume(survey, check, parts)
+                return write_map(self.map_path, self.solve_volume(survey, check, parts))
             A = self.find_geometry(survey)
             check(_build_geometry(survey, A))
 
@@ -106,7 +110,8 @@ class CTPipeline(CTOptions):
 
             # A part that was kept on disk comes back as plain lists.
             kept = parts.gather("slice", survey.rows, solve_rows, self.quiet)
-            return self.assemble(survey, A, (Slice(Sinogram(*first), *rest) for first, *rest in kept), parts)
+            slices = (Slice(Sinogram(*first), *rest) for first, *rest in kept)
+            return write_map(self.map_path, self.assemble(survey, A, slices, parts))
 
     def read(self, scan: Any) -> Projections:
         """Read projections from a file, a folder or an array. A scan that is already open is returned as it is."""
@@ -154,11 +159,11 @@ class CTPipeline(CTOptions):
         """Stack the reconstructed slices into a volume with metadata, and check their fit. Missing slices are zero."""
         flaws, energies = [], []
 
-        def number_images() -> Iterator[tuple[int, Tensor]]:
-            for sinogram, image, own in slices:
+        def number_images() -> Iterator[tuple[int, tuple[Tensor, Tensor | None]]]:
+            for sinogram, image, own, std in slices:
                 flaws.append(sinogram.flaws)
                 energies.append(own)
-                yield survey.rows.index(sinogram.row), image
+                yield survey.rows.index(sinogram.row), (image, std)
 
         stored = self._store(survey, A, number_images(), parts or Parts())
         return self._build_picture(survey, A, stored, flaws, energies)
@@ -169,7 +174,7 @@ class CTPipeline(CTOptions):
     ) -> Picture:
         """Reconstruct a cone-beam scan as one volume of cubic voxels, solving for all its slices jointly."""
         (A, rows, binning), parts = _plan_cone(survey, self), parts or Parts()
-        flaws, energies = list[Flaws](), list[Energies]()
+        flaws, energies, std = list[Flaws](), list[Energies](), None
         check(_build_geometry(survey, A))
         binned = spool((A.detector_shape[0], len(A.angles), A.detector_shape[1]), np.float32, self.scratch_folder)
         for index, kept in enumerate(parts.gather("row", rows, partial(self.correct, survey), self.quiet)):
@@ -182,15 +187,17 @@ class CTPipeline(CTOptions):
         else:
             data = torch.from_numpy(binned).transpose(0, 1).contiguous().to(self.torch_device)
             del binned
-            slices, *energies = self._reconstruct(A, data, survey.counts, sinogram.beam_guessed, parts.ranks)
-        stored = self._store(survey, A, enumerate(itertools.islice(slices, 0, None, survey.rows.step)), parts)
+            slices, fit, std = self._reconstruct(A, data, survey.counts, sinogram.beam_guessed, parts.ranks)
+            energies.append(fit)
+        pairs = zip(slices, itertools.repeat(None) if std is None else std)
+        stored = self._store(survey, A, enumerate(itertools.islice(pairs, 0, None, survey.rows.step)), parts)
         notes = {"beam": "cone beam" + f", with the detector binned by {binning}" * (binning > 1)}
         return self._build_picture(survey._replace(notes=notes | survey.notes), A, stored, flaws, energies)
 
     def _reconstruct(
         self, A: Radon | ConeBeam, rays: Tensor, is_counts: bool, beam_guessed: bool, ranks: Ranks | None = None
-    ) -> tuple[Tensor, Energies]:
-        """Reconstruct a slice or volume from line integrals `rays`, by PDHG or a network, and measure its residual."""
+    ) -> tuple[Tensor, Energies, Tensor | None]:
+        """Reconstruct a slice or volume from line integrals `rays`, and measure its residual and any uncertainty."""
         data, fidelity, network = rays[None, None], choose_fidelity(self.fidelity, is_counts), self.prior.network
         is_cone, transmission = isinstance(A, ConeBeam), torch.exp(-data) if fidelity in COUNT_FIDELITIES else None
         scans = (ConeScans if is_cone else Scans)(data, A, transmission, ranks)
@@ -201,13 +208,14 @@ class CTPipeline(CTOptions):
                 progress = not self.quiet and sys.stderr.isatty() and self.prior.word is not None
                 settings = settings.with_solver(tol=extent.tol if self.tol is None else self.tol, progress=progress)
             solution = restore(problem := CTProblem(scans, extent, settings, scans.shape), self.weight)
-            image, predicted = solution.x, problem.A(problem.get_uncropped(solution))
+            image, predicted, std = solution.x, problem.A(problem.get_uncropped(solution)), solution.std
         elif is_cone and any(getattr(part, "ndim", None) == 2 for part in getattr(network, "modules", list)()):
             advice = "drop it, or take the rows as fans with skip='cone'"
             raise ValueError(f"{self.prior.name} is a model for slices; {advice}")
         else:
-            predicted, image = A(x := network(data, A)), x[0, 0]
-        return image, measure_energies(predicted, data, transmission, float(scans.ray_noise.mean()), not beam_guessed)
+            predicted, image, std = A(x := network(data, A)), x[0, 0], None
+        noise = float(scans.ray_noise.mean())
+        return image, measure_energies(predicted, data, transmission, noise, not beam_guessed), std
 
     def _build_bounds(self, A: Radon) -> tuple[Any, Any] | None:
         """Build the lower and upper bounds on the attenuation, from the options for negativity, maximum and support."""
@@ -226,24 +234,30 @@ class CTPipeline(CTOptions):
         return torch.where(inside, lower, 0.0) if self.allow_negative else 0.0, torch.where(inside, upper, 0.0)
 
     def _store(
-        self, survey: Survey, A: Radon | ConeBeam, images: Iterable[tuple[int, Tensor]], parts: Parts
-    ) -> np.ndarray:
-        """Copy the (index, image) slices that this process is to write into one volume array, kept on disk if large."""
-        stored = spool((*_build_geometry(survey, A).shape, 1), np.float32, self.scratch_folder)
+        self, survey: Survey, A: Radon | ConeBeam, images: Iterable[tuple[int, Any]], parts: Parts
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Copy the (index, (image, std)) slices that this process is to write into volumes, kept on disk if large."""
+        shape = (*_build_geometry(survey, A).shape, 1)
+        stored = spool(shape, np.float32, self.scratch_folder)
+        deviations = spool(shape, np.float32, self.scratch_folder) if self.sample_count else None
         is_written = parts.mark_written(stored.shape[:-3]).ravel()
-        for index, image in images:
+        for index, (image, std) in images:
+            if deviations is not None and std is not None and parts.leads:
+                deviations.reshape(-1, *std.shape)[index] = std.cpu().numpy()
+                release(deviations)
             if is_written[index]:
                 if not image.isfinite().all():
                     message = "the result holds NaN or infinite values; check weight= and the lengths"
                     raise FileError(survey.scan.path, message)
                 stored.reshape(-1, *image.shape)[index] = image.cpu().numpy()
                 release(stored)
-        return stored
+        return stored, deviations
 
     def _build_picture(
-        self, survey: Survey, A: Radon | ConeBeam, stored: np.ndarray, flaws: list[Flaws], energies: list[Energies]
+        self, survey: Survey, A: Radon | ConeBeam, volumes: Any, flaws: list[Flaws], energies: list[Energies]
     ) -> Picture:
         """Attach geometry, notes and statistics to the reconstructed volume, and warn or raise if it fits poorly."""
+        stored, deviations = volumes
         scan, (*slices, side, _, _), centre = survey.scan, stored.shape, survey.axis.at(survey.centre_row)
         share, remarks = judge_residual(survey, self, energies)
         notes = {
@@ -252,7 +266,7 @@ class CTPipeline(CTOptions):
             "axis": f"axis at {centre:.2f}",
             "unit": f"attenuation per {'mm' if 'detector_pixel' in scan.geometry else 'detector pixel'}",
         }
-        return Picture(
+        result = Picture(
             scan.path,
             stored,
             _build_geometry(survey, A),
@@ -262,6 +276,7 @@ class CTPipeline(CTOptions):
             notes=notes | survey.notes | describe_flaws(flaws) | remarks,
             figures={"centre": centre, "lean": survey.axis.lean} | ({} if self.fbp else {"unexplained": share}),
         )
+        return attach_map(result, None if deviations is None else replace(result, stored=deviations))
 
 
 def _choose_pixel(whole: Radon, options: CTOptions) -> float:

@@ -53,6 +53,8 @@ NOISY_GROWTH, NOISY = 0.35, 0.04
 # A network is told at least this many times the error that TV leaves, since TV fits part of it. This was chosen on two
 # real scans and on simulations. That solve has this tolerance and limit.
 MISFIT_FACTOR, MISFIT_TOL, MISFIT_STEPS = 1.25, 1e-3, 200
+# The factor on the spread of the posterior's samples, which suits simulated scans of phantoms and training images.
+POSTERIOR_FACTOR = 0.75
 # With this many voxels, a solve takes long enough to show its progress unasked.
 LARGE = 2**23
 # The steps of Newton's method in the prox of the Poisson loss.
@@ -132,6 +134,8 @@ class CTProblem(Inverse):
 
     `shape` is that of the result, by default (B, …) with the scans' grid.
     """
+
+    posterior_factor = POSTERIOR_FACTOR
 
     def __init__(self, scans: Scans, extent: Extent, settings: Settings, shape: Sequence[int] | None = None) -> None:
         self.scans, self.shares = scans, scans.transmission
@@ -348,8 +352,9 @@ def _solve_scans(scans: Scans, shape: tuple[int, ...], weight: Any, settings: Se
         solution = restore(CTProblem(scans, groups[0].extent, settings, shape), weight)
     else:
         parts = []
-        for group in groups:
-            problem = CTProblem(scans.select(group.samples), group.extent, group.select_settings(settings))
+        for number, group in enumerate(groups):
+            own = group.select_settings(settings.for_part(number))
+            problem = CTProblem(scans.select(group.samples), group.extent, own)
             parts.append(restore(problem, group.select_weight(weight, settings.ndim)))
         solution = _join_solutions(parts, groups, weight)
     return solution if solution.noise is None else replace(solution, noise_model=Noise.white(solution.noise))
@@ -477,7 +482,8 @@ def _join_solutions(parts: list[Solution], groups: list[Group], weight: Any) -> 
     for name in (field.name for field in fields(Solution) if field.name not in joined):
         first, *others = (getattr(part, name) for part in parts)
         joined[name] = first if first is None or isinstance(first, str) else tree.apply(join_leaves, first, *others)
-    return Solution(**joined | {"x": joined["x"].reshape(layout.shape)})
+    draws = None if joined["draws"] is None else joined["draws"].reshape(*layout.shape, -1)
+    return Solution(**joined | {"x": joined["x"].reshape(layout.shape), "draws": draws})
 
 
 def _repad(tensor: Tensor, old: Margins, new: Margins) -> Tensor:

@@ -38,6 +38,7 @@ class Picture(Record):
         window: The values that a viewer shows as black and white, or None for [0, 1].
         notes: What a pipeline found and did, as a phrase for each topic.
         figures: The numbers that a pipeline measured, by name.
+        uncertainty: The standard deviation of each pixel, as a picture in the same units, if a pipeline drew samples.
     """
 
     stored: np.ndarray = field(repr=False)
@@ -74,6 +75,7 @@ class Picture(Record):
     partial: bool = False
     # Further pictures that a command writes together with this one, by their paths.
     extras: dict[Path, "Picture"] = field(default_factory=dict, repr=False, kw_only=True)
+    uncertainty: "Picture | None" = field(default=None, repr=False, kw_only=True)
     notes: dict[str, str] = field(default_factory=dict)
     figures: dict[str, float] = field(default_factory=dict)
 

@@ -31,10 +31,12 @@ def plan_batch(request: Request) -> Batch:
         output = choose_format(job.target, picture.geometry, picture)
         output.check_copy(job.target, picture)
         guard.check(output.names(job.target, picture.geometry, picture))
+        if (path := job.uncertainty) is not None:
+            guard.check(choose_format(path, picture.geometry).names(path, picture.geometry, None))
         if not isinstance(pipeline, DeblurPipeline) or pipeline.save_kernel is None:
             return pipeline(picture, output, parts)
         path = _name_kernel(pipeline.save_kernel, request, job)
-        if locate(path) == locate(job.target):
+        if locate(path) in map(locate, job.targets):
             raise FileError(path, "is also the output; name another file for save_kernel=")
         guard.check([path])
         floats, knowing = choose_format(path).floats, pipeline.find_kernels(picture, parts)

@@ -137,6 +137,7 @@ def _restore_each_border(problem: "DeblurringProblem", weight: Any, as_given: bo
     for free, chosen in [(True, cropped), (False, ~cropped)]:
         chosen = chosen | whole
         part, own = problem.select(chosen, weight)
+        part.settings = part.settings.for_part(free)
         solution = restore(part.free_border() if free else part, own)
         # The two borders have variables of different shapes.
         solution = replace(solution, y=None, tau=None, sigma=None, uncropped=None, lifted_dual=None)
@@ -305,7 +306,8 @@ def _read_pictures(y: Any, kernel: Any, settings: Settings, as_given: bool) -> t
 def _permute(value: Any, axes: list[int]) -> Any:
     """Permute the axes of an array, or of a `Solution`'s image and weight; one without len(axes) axes is unchanged."""
     if isinstance(value, Solution):
-        return replace(value, x=_permute(value.x, axes), weight=_permute(value.weight, axes))
+        draws = _permute(value.draws, [*axes, len(axes)])
+        return replace(value, x=_permute(value.x, axes), weight=_permute(value.weight, axes), draws=draws)
     return as_tensor(value, "a map").permute(axes) if getattr(value, "ndim", None) == len(axes) else value
 
 

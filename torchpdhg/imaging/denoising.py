@@ -58,7 +58,8 @@ def denoise(
             second-order weight over the first; `wavelet` and `levels` (`"db4"` and 3, or `"db2"` and 2 for
             `"ti_wavelet"`); `wavelet_ratio` (0.5, for `"tv_wavelet"`); and any keyword of `solve`.
             With `per_channel=True` each channel has a norm of its own. A list of weights is then one for each channel,
-            and so is the default weight.
+            and so is the default weight. With a learned regularizer, `samples=N` draws from the posterior, for
+            `Solution.samples` and `Solution.std`, and `seed` makes that repeatable.
 
     >>> denoise(torch.tensor([0.0, 1.0]), 0.1, ndim=1, tol=1e-7).x.round(decimals=3)
     tensor([0.1000, 0.9000])

@@ -37,6 +37,7 @@ from torchpdhg.problems.settings import Settings
 from torchpdhg.storage.reading import FileError, walk_files
 from torchpdhg.workflow.parts import Parts
 from torchpdhg.workflow.tiles import Page, Place, Region, Restore, Tile, Tiling, plan_layout, restore_picture
+from torchpdhg.workflow.uncertainty import attach_map
 
 # Networks hold dozens of channels for each pixel, and iterations outside a kernel dozens of copies.
 MODEL_TILES, KERNEL_TILES, TORCH_TILES = Tiling(0, 2**20, 64), Tiling(2**24, 2**23, 64), Tiling(2**22, 2**21, 64)
@@ -71,6 +72,7 @@ class PicturePipeline(PictureOptions):
         # A wrong model or device is found before any work.
         _ = self.prior
         as_spacing(self.spacing, 2 + self.joins_slices)
+        self.require_posterior(fidelity=self.fidelity)
 
     @property
     def joins_slices(self) -> bool:
@@ -98,14 +100,16 @@ class PicturePipeline(PictureOptions):
         picture.scan_together(parts.ranks)
         make_blank = picture.blank_floats if output.floats and self._needs_floats(picture) else picture.blank
         result = make_blank(self.scratch_folder)
-        how = restore_picture(layout, result, self._plan_page, parts, self.torch_device, self.quiet)
-        return replace(
+        deviations = picture.blank_floats(self.scratch_folder) if self.sample_count else None
+        how = restore_picture(layout, result, deviations, self._plan_page, parts, self.torch_device, self.quiet)
+        result = replace(
             result,
             full_scale=result.full_scale if result.dtype == picture.dtype else 1,
             history=" ".join([self.describe(self.TASK), *(self._file_digests if output.records_history else ())]),
             sources=(*picture.sources, *self.sources),
             notes={"method": how},
         )
+        return attach_map(result, deviations)
 
     @cached_property
     def _file_digests(self) -> list[str]:
@@ -170,7 +174,8 @@ class PicturePipeline(PictureOptions):
             flat = "photon noise" if self.fidelity == "kl" else "noise taken for white," if sharded else "white noise"
             found = [] if noise is None else [_describe_noise(noise, page.picture.full_scale, flat)]
             effort = f"weight {float(solution.weight):.3g}, {int(solution.iterations)} iterations"
-            return solution.x, ", ".join([self.prior.name, *found, effort])
+            values = solution.x if solution.draws is None else torch.cat([solution.x, solution.std])
+            return values, ", ".join([self.prior.name, *found, effort])
 
         return solve
 

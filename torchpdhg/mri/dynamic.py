@@ -27,6 +27,7 @@ from torchpdhg.mri.options import SERIES_REGULARIZERS, SeriesRegularizer
 from torchpdhg.mri.problem import (
     ERROR_FACTOR,
     LEARNED_FACTOR,
+    POSTERIOR_FACTOR,
     choose_compensation,
     choose_tolerance,
     report_noise,
@@ -38,6 +39,7 @@ from torchpdhg.operators.base import make_range_zeros, make_traits
 from torchpdhg.operators.gradient import as_spacing
 from torchpdhg.problems.inverse import FIDELITIES, Inverse, require_fidelity
 from torchpdhg.problems.keywords import list_keywords, parse_solver_options, require_applicable
+from torchpdhg.problems.posterior import check_sampling
 from torchpdhg.problems.priors import check_regularizer, has_network
 from torchpdhg.problems.restoration import compute_first_guess, restore
 from torchpdhg.problems.settings import Settings
@@ -65,6 +67,8 @@ def reconstruct_dynamic_mri(
     block: int = BLOCK,
     spacing: Sequence[float] | None = None,
     check: bool = True,
+    samples: int | None = None,
+    seed: int | None = None,
     **options: Any,
 ) -> Solution:
     """Reconstruct the frames of an MRI series together, by minimising Σₜ ½‖Aₜxₜ − kspaceₜ‖² + R(x).
@@ -87,6 +91,7 @@ def reconstruct_dynamic_mri(
         fidelity: As in `reconstruct_mri`. A `Function` sees the residual as (1, frames, coils, …).
         block: The side of a block, in pixels.
         spacing: The height and width of a pixel.
+        samples, seed: As in `denoise`.
         **options: As in `solve`, with the default `tol` of `reconstruct_mri`.
 
     >>> from torchpdhg.operators import FFT
@@ -104,17 +109,18 @@ def reconstruct_dynamic_mri(
         if value is not None:
             readers = [word for word, entry in SERIES_REGULARIZERS.items() if name in entry.keywords]
             require_applicable(call, regularizer, name, readers)
+    settings = Settings(regularizer, fidelity, noise=noise, spacing=spacing, samples=samples, seed=seed, solver=solver)
+    check_sampling(settings)
     measurement: Measurement
     if is_non_cartesian(trajectory, shape, mask):
-        samples = as_samples(kspace, trajectory, shape, framed=True)
-        if len(samples.transform.shape) != 2:
+        readouts = as_samples(kspace, trajectory, shape, framed=True)
+        if len(readouts.transform.shape) != 2:
             raise ValueError("trajectory has 3 coordinates, but a series is of 2-D frames; pass a slice at a time")
-        pooled = estimate_smooth_maps(samples, pooled=True) if maps is None else maps
-        measurement = NonCartesianMeasurement(samples, pooled, compensate)
+        pooled = estimate_smooth_maps(readouts, pooled=True) if maps is None else maps
+        measurement = NonCartesianMeasurement(readouts, pooled, compensate)
     else:
         measurement = as_cartesian_series(kspace, mask, maps)
-    unset = ("tol",) * ("tol" not in options)
-    settings = Settings(regularizer, fidelity, noise=noise, spacing=spacing, solver=solver, unset=unset)
+    settings = settings._replace(unset=("tol",) * ("tol" not in options))
     settings = choose_tolerance(measurement, settings, weight, time_weight)
     if isinstance(noise, Noise) and len(noise) > 1:
         raise ValueError(f"noise holds {len(noise)} samples, but a series has one level; select one, as noise[0]")
@@ -149,7 +155,7 @@ def as_cartesian_series(kspace: Any, mask: Any, maps: Any) -> CartesianMeasureme
 class DynamicMRIProblem(Inverse):
     """The inverse problem of dynamic MRI, which reconstructs all frames jointly with a spatiotemporal regularizer."""
 
-    error_factor = ERROR_FACTOR
+    error_factor, posterior_factor = ERROR_FACTOR, POSTERIOR_FACTOR
 
     def __init__(self, measurement: Measurement, settings: Settings, block: int = BLOCK) -> None:
         self.measurement, self.block, self.for_network = measurement, block, has_network(settings.regularizer)

@@ -109,6 +109,10 @@ class Measurement(ABC):
         """State the same samples for images on finer grids, each with the (B,) flags of the scans that it suits."""
         return iter(())
 
+    def regrid(self, images: Tensor, solved: Any) -> Tensor:
+        """Bring (B, sets, …) images from the grid of the measurement `solved` to this one."""
+        return images
+
     def restore_samples(self, images: Tensor, solved: Any) -> Tensor:
         """Bring (B, sets, …) images from the grid of the measurement `solved` to this one, and put samples back."""
         return images
@@ -212,6 +216,12 @@ class CartesianMeasurement(Measurement):
                 finer = Sense(interpolate_maps(maps, sides), ndim=ndim)._set_mask(other.mask)
                 other.operator = finer.specialised_for(other.data)
                 yield other, (self._undersampled == self._undersampled[first]).all(1)
+
+    def regrid(self, images: Tensor, solved: Any) -> Tensor:
+        if solved is self:
+            return images
+        kspace = Sense(solved.operator.maps, ndim=images.ndim - 2)(images)
+        return combine_coils(kspace, cast(Tensor, self.operator.maps))
 
     def restore_samples(self, images: Tensor, solved: Any) -> Tensor:
         A, data, _ = self._fitted

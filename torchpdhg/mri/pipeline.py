@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from torchpdhg.networks.tasks import Reconstructor
 from torchpdhg.storage.reading import FileError, release, spool
 from torchpdhg.workflow.options import document_options
 from torchpdhg.workflow.parts import Parts
+from torchpdhg.workflow.uncertainty import attach_map, write_map
 
 
 def mri(scan: Any, **options: Any) -> Picture:
@@ -58,6 +59,7 @@ class MRIPipeline(MRIOptions):
         super().__post_init__()
         # A wrong model or device is found before any work.
         _ = self.prior
+        self.require_posterior(**({} if self.prior.word is None else {"regularizer": "tv"}))
 
     def __call__(
         self, scan: Any, check: Callable[[Geometry], Any] = lambda _: None, parts: Parts | None = None
@@ -78,7 +80,8 @@ class MRIPipeline(MRIOptions):
 
             results = (parts or Parts()).gather("slice", survey.groups, reconstruct, self.quiet)
             # Results that were kept on disk come back as lists.
-            return self.assemble(survey, (Result(*own)._replace(misfit=Misfit(*own[3])) for own in results), parts)
+            results = (Result(*own)._replace(misfit=Misfit(*own[3])) for own in results)
+            return write_map(self.map_path, self.assemble(survey, results, parts))
 
     def read(self, scan: Any) -> AnyScan:
         """Read k-space from a file or an array with the pipeline's options; an open scan is returned as it is."""
@@ -125,7 +128,7 @@ class MRIPipeline(MRIOptions):
         maps = as_tensor(frames.maps, "maps").to(frames.kspace)
         if maps.ndim == 1 + len(scan.image_shape):
             maps = maps[None]
-        result = frames.survey.solve(frames._replace(maps=maps), self)
+        result = frames.survey.solve(frames._replace(maps=maps), self).split_samples()
         if not result.images.isfinite().all():
             raise FileError(scan.path, "the result holds NaN or infinite values; check weight= and model=")
         return result
@@ -135,6 +138,7 @@ class MRIPipeline(MRIOptions):
         scan, geometry = survey.scan, survey.scan.geometry
         # The results wait on disk, so memory holds one slice or series however many there are.
         stored = spool((*geometry.shape, 1), np.complex64, self.scratch_folder)
+        deviations = spool(stored.shape, np.float32, self.scratch_folder) if self.sample_count else None
         images, misfits, notes = stored.reshape(-1, *scan.image_shape), [], scan.notes
         scored = None if self.undersample is None else torch.zeros(images.shape, dtype=torch.float32, device="cpu")
         written = (parts or Parts()).mark_written(geometry.shape[:-2]).reshape(len(images), -1)
@@ -142,6 +146,9 @@ class MRIPipeline(MRIOptions):
             if written[list(result.indices)].any():
                 images[list(result.indices)] = result.images.cpu().numpy()
                 release(stored)
+            if deviations is not None and result.std is not None and (parts or Parts()).leads:
+                deviations.reshape(images.shape)[list(result.indices)] = result.std.cpu().numpy()
+                release(deviations)
             misfits.append(result.misfit)
             notes = result.notes | notes
             if scored is not None:
@@ -153,7 +160,7 @@ class MRIPipeline(MRIOptions):
         *pages, height, width = geometry.shape
         size = {"size": f"{math.prod(pages)} slice(s) of {height}×{width} from {survey.coils} coil(s)"}
         size |= {"frames": f"{len(survey.groups[0])} frames together"} if len(survey.groups[0]) > 1 else {}
-        return Picture(
+        picture = Picture(
             scan.path,
             stored,
             geometry,
@@ -164,6 +171,7 @@ class MRIPipeline(MRIOptions):
             notes=size | notes,
             figures=figures,
         )
+        return attach_map(picture, None if deviations is None else replace(picture, stored=deviations))
 
 
 def _list_array_axes(scan: AnyScan) -> tuple[int, ...]:

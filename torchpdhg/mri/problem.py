@@ -33,6 +33,8 @@ from torchpdhg.solvers.solution import Solution
 ERROR_FACTOR = 2.5
 # The same with no weight given: for a learned regularizer and for series, and for a denoiser.
 LEARNED_FACTOR, DENOISER_FACTOR = 1.7, 3.5
+# The factor on the spread of the posterior's samples, which suits the validation scans and simulations.
+POSTERIOR_FACTOR = 0.9
 # A finer grid is taken if its fit leaves less than this share of the squared residual. The first is for maps that end
 # at the object, as estimated ones do: all such validation scans and simulations gained. The second is for other maps,
 # with which data that were simulated on the grid itself lose.
@@ -47,6 +49,7 @@ class MRIProblem(Inverse):
     """The inverse problem of parallel MRI for a batch, with its noise estimate, default weight and initial guess."""
 
     error_factor, has_support = ERROR_FACTOR, True
+    posterior_factor = POSTERIOR_FACTOR
 
     def __init__(self, measurement: Measurement, settings: Settings) -> None:
         self.measurement, self.noise_factor, solver = measurement, measurement.factor, settings.solver
@@ -149,7 +152,13 @@ def _restore_by_network(given: Measurement, solved: Measurement, settings: Setti
         # What the solve has measured and proved does not hold for an image that has moved since.
         kept = (x == found).flatten(1).all(1) if solved is given else torch.zeros_like(solution.certified)
         objective, gap = (torch.where(kept, own, math.nan) for own in (solution.objective, solution.gap))
-        return replace(solution, x=x.reshape(shape), certified=solution.certified & kept, objective=objective, gap=gap)
+        solution = replace(solution, certified=solution.certified & kept, objective=objective, gap=gap)
+        if (samples := solution.samples) is not None:
+            # They keep their spread, since samples that are put back bring their noise with them.
+            with torch.no_grad():
+                moved = [x + given.regrid(images.stack(sample) * phase - found, solved) for sample in samples]
+            solution = replace(solution, draws=torch.stack(moved).reshape(-1, *shape).movedim(0, -1))
+        return replace(solution, x=x.reshape(shape))
 
     if isinstance(init, Solution):
         if tree.shapes(init.x) != shape:

@@ -31,6 +31,7 @@ from torchpdhg.operators import Sense
 from torchpdhg.operators.fourier import centred_fft, centred_ifft, crop_or_pad
 from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.regularizers import REGULARIZERS
+from torchpdhg.solvers.solution import measure_deviation
 from torchpdhg.storage.reading import FileError, translate_errors
 from torchpdhg.workflow.options import ANYWAY
 
@@ -86,6 +87,15 @@ class Result(NamedTuple):
     misfit: Misfit = Misfit()
     # The root sum of squares of maps that the user gave, by which the images are multiplied to be scored.
     gain: Tensor | None = None
+    # The standard deviation of each pixel, if samples were drawn.
+    std: Tensor | None = None
+
+    def split_samples(self) -> "Result":
+        """Replace any samples of the posterior, which follow the one frame in `images`, by their deviation from it."""
+        if len(self.images) == len(self.indices):
+            return self
+        image = self.images[:1].clone()
+        return self._replace(images=image, std=measure_deviation(self.images[1:, None], image))
 
 
 class Scales(NamedTuple):
@@ -214,8 +224,9 @@ def _solve_measurement(
     """Reconstruct one frame or a series with the chosen regularizer or network, and measure the residual.
 
     The measurement has been divided by `scales`, and so are the images. `factor` multiplies a frame's default weight.
+    Any samples of the posterior follow the image as further frames, so that all later steps treat them alike.
     """
-    prior, fit = options.prior, measurement.fit
+    prior, fit, samples = options.prior, measurement.fit, None
     # A network's weight is a noise level, which the maps' gain does not change.
     unit = scales.kspace * (1 if has_network(prior.regularizer) else scales.maps)
     weight, time_weight = (None if own is None else own / unit for own in (options.weight, options.time_weight))
@@ -234,8 +245,10 @@ def _solve_measurement(
     else:
         if weight is None and prior.word is not None:
             weight = float(measurement.compute_weight(measurement.estimate_weight_level(), prior.word)) * factor
-        images = restore_scan(measurement, options.make_settings(spacing), weight).x
+        solution = restore_scan(measurement, options.make_settings(spacing), weight)
+        images, samples = solution.x, solution.samples
     least, result = (fit.subtract_noise(energy) for energy in (fit.residual, measurement.measure_residual(images)))
+    images = images if samples is None else torch.cat([images, *samples])
     return images, Misfit(*(energy * scales.kspace**2 for energy in (least, result, float(fit.energy.sum()))))
 
 

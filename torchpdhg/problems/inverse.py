@@ -100,6 +100,8 @@ class Inverse:
     inliers: Tensor | None = None
     # A network is told that the error of the first estimate is this many times what its statistics say.
     error_factor = 1.0
+    # The spread of the posterior's samples is multiplied by this, at which 90% intervals hold on training photographs.
+    posterior_factor = 1.15
     # How much each pixel counts in the choice of a weight, so that a dark field does not pass for a flat object.
     importance: Tensor | None = None
     # As in `Measured`.

@@ -10,6 +10,7 @@ from torchpdhg.core.scalars import is_number, require_choice
 from torchpdhg.estimation import Noise
 from torchpdhg.functions import Function
 from torchpdhg.problems.inverse import FIDELITIES, require_fidelity
+from torchpdhg.problems.posterior import check_sampling
 from torchpdhg.problems.priors import check_regularizer
 from torchpdhg.problems.regularizers import REGULARIZERS
 from torchpdhg.problems.settings import Settings
@@ -68,11 +69,13 @@ def build_settings(keywords: Mapping[str, Any]) -> Settings:
     settings = Settings(**{name: keywords[name] for name in SETTINGS if keywords.get(name) is not None})
     require_choice(settings.boundary, ("neumann", "periodic"), "boundary")
     require_choice(settings.per_channel, (True, False), "per_channel")
-    return settings._replace(
+    settings = settings._replace(
         regularizer=check_regularizer(settings.regularizer, REGULARIZERS),
         solver=_build_solver_options(keywords),
         unset=tuple([name for name in SOLVER_KEYWORDS if name not in keywords]),
     )
+    check_sampling(settings)
+    return settings
 
 
 def parse_solver_options(call: str, keywords: Mapping[str, Any], others: Collection[str] = ()) -> SolverOptions:

@@ -31,6 +31,7 @@ from torchpdhg.problems.inverse import Inverse, as_result, solve_in_layout
 from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, is_colour
 from torchpdhg.problems.nonlinear import restore_nonlinear
+from torchpdhg.problems.posterior import draw_samples
 from torchpdhg.problems.priors import Prior, build_prior, has_network
 from torchpdhg.problems.regularizers import lay_along_channels
 from torchpdhg.problems.settings import Settings
@@ -83,7 +84,8 @@ def restore(problem: Inverse, weight: Any = None) -> Solution:
             solution = _run_plug_and_play(problem, shaped)
         else:
             solution = problem.solve(build_prior(images, shaped, settings), settings.solver)
-    solution = replace(solution, x=solution.x.to(images.dtype), weight=weight)
+    draws = None if solution.draws is None else solution.draws.to(images.dtype)
+    solution = replace(solution, x=solution.x.to(images.dtype), draws=draws, weight=weight)
     return solution if noise is None else replace(solution, noise=noise.level.detach(), noise_model=noise.detach())
 
 
@@ -175,6 +177,10 @@ def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
                 solution = problem.solve(Prior(stated, Identity()), own, x)
         solutions.append(replace(solution, auxiliary=None if later else stated.K.weights))
         x = problem.get_uncropped(solution)
+        if settings.samples and not later:
+            accuracy = _choose_cg_limits(options.tol)[1]
+            draws = draw_samples(problem, Round(data, penalty), x, fit.noise, accuracy)
+            solutions[-1] = replace(solutions[-1], draws=draws)
         # Without bounds the two are equal at the solution, and the first is the more exact before it.
         return x, data.back_project_residual(x) if direct and settings.bounds is None else penalty.gradient(x)
 
@@ -384,6 +390,8 @@ def reconstruct(
         "reconstruct", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, noise=noise
     )
     if isinstance(A, Nonlinear):
+        if settings.samples:
+            raise ValueError("error bars need a Gaussian posterior, which only a linear A has; drop samples=")
         if (dtype := as_tensor(y, "y").dtype) in (torch.uint8, torch.uint16):
             raise TypeError(f"y is {dtype}, which may mean counts or 0 to 1; pass floats on the scale of the model")
         return restore_nonlinear(A, data, start, weight, settings, restore)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from torchpdhg.core.scalars import derive_seed
 from torchpdhg.solvers.arguments import SolverOptions
 
 
@@ -25,6 +26,8 @@ class Settings(NamedTuple):
     levels: int | None = None
     wavelet_ratio: float = 0.5
     per_channel: bool = False
+    samples: int | None = None
+    seed: int | None = None
     solver: SolverOptions = SolverOptions()
     # The solver's keywords that the caller left out, for which a problem may have defaults of its own.
     unset: tuple[str, ...] = ()
@@ -33,6 +36,10 @@ class Settings(NamedTuple):
     def name(self) -> str | None:
         """The name of the regularizer, or None if it is a function, a pair (g, K) or a network."""
         return self.regularizer if isinstance(self.regularizer, str) else None
+
+    def for_part(self, number: int) -> "Settings":
+        """Copy the settings for one part of a batch, whose samples are then independent of the other parts'."""
+        return self if self.seed is None else self._replace(seed=derive_seed(f"part {number}", self.seed))
 
     def with_solver(self, **changes: Any) -> "Settings":
         """Copy the settings with some of the solver's options changed."""

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpdhg.core import tree
+from torchpdhg.core.checks import widen
 from torchpdhg.core.tree import Tree
 
 # An answer whose only fault is the rounding to its dtype still converges within this many times the tolerance.
@@ -76,6 +78,7 @@ class Solution:
         backend_note: The clauses of `explain()` on the backend, and on any polishing.
         uncropped: Where x is a crop of the image that was solved for, that whole image, as (B, C, …); otherwise None.
         lifted_dual: The solver's own dual variable where y does not determine it, for a warm start; otherwise None.
+        draws: `samples`, with their own axis last, so that the batch stays first; otherwise None.
     """
 
     x: Tree
@@ -100,6 +103,17 @@ class Solution:
     noise_model: Any = None
     uncropped: Tensor | None = None
     lifted_dual: LiftedDual | None = None
+    draws: Tensor | None = None
+
+    @property
+    def samples(self) -> Tensor | None:
+        """(N, *x.shape) draws from the posterior, if `samples=N` asked for them; otherwise None."""
+        return None if self.draws is None else self.draws.movedim(-1, 0)
+
+    @property
+    def std(self) -> Tensor | None:
+        """The root mean square of `samples` − x, which is real and shaped as x; None without samples."""
+        return None if self.samples is None else measure_deviation(self.samples, self.x)
 
     @property
     def converged(self) -> Tensor:
@@ -125,6 +139,13 @@ class Solution:
     def __repr__(self) -> str:
         shown = ("converged", "certified", "iterations", "objective", "gap", "method", "backend")
         return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+
+def measure_deviation(samples: Tensor, x: Any) -> Tensor:
+    """Compute the root mean square distance from x to (N, *x.shape) samples, with no squares to overflow."""
+    centre = widen(x.detach())
+    spreads = ((sample - centre).abs() / len(samples) ** 0.5 for sample in samples)
+    return reduce(torch.hypot, spreads).to(tree.real_dtype(x))
 
 
 class Goal(NamedTuple):

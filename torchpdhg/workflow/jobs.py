@@ -26,6 +26,8 @@ class Request(NamedTuple):
     options: dict[str, Any]
     # The names that unfinished runs with this input and output were to write.
     earlier_outputs: set[Path]
+    # The file or folder for the maps of the uncertainty.
+    uncertainty: Path | None = None
 
 
 class Job(NamedTuple):
@@ -35,6 +37,13 @@ class Job(NamedTuple):
     target: Path
     # The further files of the same image.
     others: tuple[Path, ...] = ()
+    # Where the map of its uncertainty goes.
+    uncertainty: Path | None = None
+
+    @property
+    def targets(self) -> list[Path]:
+        """The paths of the output and of any map."""
+        return [self.target] if self.uncertainty is None else [self.target, self.uncertainty]
 
     @property
     def sources(self) -> list[Path]:
@@ -73,8 +82,9 @@ def find_jobs(
     if not is_folder(source):
         return [Job(source, name_output(source, source.parent) if is_folder(target) else target)]
     files = list_files(source)
-    if source.resolve() in target.resolve().parents:
-        files = [path for path in files if not path.resolve().is_relative_to(target.resolve())]
+    for written in (own.resolve() for own in (target, request.uncertainty) if own is not None):
+        if source.resolve() in written.parents and (written == target.resolve() or is_folder(written)):
+            files = [path for path in files if not path.resolve().is_relative_to(written)]
     inputs = [path for path in files if reads(path)]
     headers = {find_header_file(path) for path in inputs if path.suffix.lower() == ".cfl"}
     skipped = [str(path.relative_to(source)) for path in sorted(set(files) - set(inputs) - headers)]
@@ -98,7 +108,8 @@ def plan_scans(request: Request, pipeline: Any, jobs: list[Job]) -> Batch:
         choose_format(job.target)
 
         def check(geometry: Geometry) -> None:
-            guard.check(choose_format(job.target, geometry).names(job.target, geometry, None))
+            for target in job.targets:
+                guard.check(choose_format(target, geometry).names(target, geometry, None))
 
         return pipeline(job.source, check, parts)
 

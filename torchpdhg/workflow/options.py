@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 ANYWAY = "force=True reconstructs it anyway"
 # Pipelines compute in float32.
 SMALLEST, LARGEST = 1e-30, 1e30
+# With so many samples, a standard deviation is within about 18%.
+SAMPLES = 16
+# The options of the map of the uncertainty, which leave the picture as it is.
+SAMPLING = ("uncertainty", "samples")
 
 File = str | os.PathLike[str]
 
@@ -129,6 +133,19 @@ class Options:
     regularizer: Any = option(
         "tv", "the prior on the image", names_file=True, doc="It may be anything that the problem's own function takes."
     )
+    uncertainty: File | None = option(
+        None,
+        "where to write each pixel's standard deviation, with regularizer='learned'; a folder, for several inputs",
+        Path,
+        metavar="FILE",
+        doc="The result holds that map too, as `uncertainty`.",
+    )
+    samples: int | None = count(
+        None,
+        f"the posterior samples that make that map (default: {SAMPLES})",
+        least=1,
+        doc="Given alone, it makes the map without writing it.",
+    )
     tol: float | None = number(None, "the solver's relative tolerance", least=0)
     max_iter: int = option(MAX_ITER, "the most iterations of one solve", at_least(1, int), check=require_count)
     device: "str | torch.device | None" = option(None, "where to compute (default: cuda if there is one, else cpu)")
@@ -178,6 +195,27 @@ class Options:
     def _has_named_regularizer(self) -> bool:
         return isinstance(self.regularizer, str) and self.regularizer in self.WORDS
 
+    @property
+    def sample_count(self) -> int | None:
+        """How many samples of the posterior each solve draws, or None if no map of the uncertainty is wanted."""
+        return self.samples or (None if self.uncertainty is None else SAMPLES)
+
+    @property
+    def map_path(self) -> Path | None:
+        """The file for the map of the uncertainty, if one was named."""
+        return None if self.uncertainty is None else Path(self.uncertainty)
+
+    def require_posterior(self, **more: Any) -> None:
+        """Refuse, before any work, a map of the uncertainty that the prior cannot give or that cannot be written."""
+        from torchpdhg.files.images import choose_format
+        from torchpdhg.storage.writing import require_writable
+
+        if self.sample_count:
+            self.make_settings(**more)
+        if self.map_path is not None:
+            choose_format(self.map_path)
+            require_writable(self.map_path)
+
     def corrects(self, name: str) -> bool:
         """Tell whether a data correction, such as of MRI gradient delays, is enabled (not in the `skip` option)."""
         return name not in self._skipped
@@ -210,7 +248,9 @@ class Options:
 
         tol, spacing = self.TOL if self.tol is None else self.tol, spacing if self.prior.reads_spacing else None
         keywords = {"regularizer": self.prior.regularizer, "spacing": spacing, "tol": tol, "max_iter": self.max_iter}
-        return build_settings(keywords | more)
+        # With a fixed seed, the map does not depend on the ranks, or on where a run was resumed.
+        sampling = {"samples": self.sample_count, "seed": 0} if self.sample_count else {}
+        return build_settings(keywords | sampling | more)
 
     @property
     def sources(self) -> tuple[Path, ...]:
@@ -234,7 +274,7 @@ class Options:
         for name, default, _ in self.list_specs():
             value = "file" if name in files else getattr(self, name)
             value = tuple(value) if isinstance(value, list) else value
-            if _is_plain(value) and value != default and name not in ("quiet", "scratch", "device"):
+            if _is_plain(value) and value != default and name not in ("quiet", "scratch", "device", *SAMPLING):
                 words.append(f"{name}={value}")
         return " ".join(words)
 

@@ -86,7 +86,8 @@ class Page(NamedTuple):
         return len(self.tiles[0].core)
 
 
-# From a tile's (C, …) pixels and the tile to its result, and a few words on how that was made.
+# From a tile's (C, …) pixels and the tile to its result, and a few words on how that was made. The result's standard
+# deviations, if it has any, follow it as C more channels.
 Restore = Callable[[Tensor, Tile], tuple[Tensor, str]]
 Plan = Callable[[Page], Restore]
 
@@ -155,11 +156,17 @@ def plan_layout(picture: Picture, depth: int | None, tiling: Tiling, ranks: Rank
 
 
 def restore_picture(
-    layout: Layout, result: Picture, plan: Plan, parts: Parts, device: torch.device, quiet: bool
+    layout: Layout,
+    result: Picture,
+    deviations: Picture | None,
+    plan: Plan,
+    parts: Parts,
+    device: torch.device,
+    quiet: bool,
 ) -> str:
     """Restore (denoise, deblur, …) an image stack tile by tile into `result`, and return the method's description.
 
-    Each rank fills only the pages that it writes.
+    Each rank fills only the pages that it writes, and rank 0 all of any `deviations`.
     `plan` sees each page first, and gives the function that restores its tiles. Seams and clipping get a warning.
     """
     picture, tiles = layout.picture, layout.tiles
@@ -176,7 +183,9 @@ def restore_picture(
         core, borders, span, top, hows[place] = next(results)
         peak = max(peak, top)
         if written[(index := layout.locate(place, tile.core))[:-2]].any():
-            result.put(index, core, picture)
+            result.put(index, core[: picture.channels], picture)
+        if deviations is not None and parts.leads:
+            deviations.put(index, core[picture.channels :].real, picture)
         for border, values in zip(tile.borders, borders, strict=True):
             if result.padding is None and span and written[(index := layout.locate(place, border))[:-2]].any():
                 seam = max(seam, float((values.cpu() - result.read(index)).abs().mean()) / span)
@@ -222,8 +231,9 @@ def _restore_tiles(
         pixels = picture.read(layout.locate(place, tile.outer)).to(device)
         restored, how = restore(_as_shard(pixels, tiles[-1].core[0].stop) if layout.sharded else pixels, tile)
         restored = cast(Any, restored).to_local() if layout.sharded else restored
-        core, *borders = (tile.crop(restored, region) for region in (tile.core, *tile.borders))
-        yield core, borders, span, float(core.real.max()), how
+        core = tile.crop(restored, tile.core)
+        borders = [tile.crop(restored[: len(pixels)], own) for own in tile.borders]
+        yield core, borders, span, float(core[: len(pixels)].real.max()), how
         del pixels, restored, core, borders
 
 

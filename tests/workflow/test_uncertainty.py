@@ -1,0 +1,124 @@
+"""The maps of standard deviations that the commands and the pipelines write."""
+
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import torchpdhg as pdhg
+from tests.support.commands import failure, run
+from tests.support.pictures import write_dicom
+from tests.support.scans import write_fastmri
+from tests.support.sinograms import ellipses, turn
+from tests.support.tasks import camera, noisy
+from torchpdhg.cli import main
+from torchpdhg.imaging import pipeline
+from torchpdhg.operators import Radon
+from torchpdhg.workflow import tiles
+
+LEARNED = ("--regularizer", "learned", "--samples", 4, "--uncertainty")
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def read(path):
+    return pdhg.io.read_image(path).array
+
+
+def photograph(side=32):
+    return (255 * noisy(camera(side), 0.08).clamp(0, 1))[0, 0].round().byte().numpy()
+
+
+def test_the_map_is_in_the_values_of_the_file_and_leaves_the_picture_alone():
+    Image.fromarray(pixels := photograph()).save("a.png")
+    assert run("denoise", "a.png", "plain.png", "--regularizer", "learned") == 0
+    assert run("denoise", "a.png", "b.png", *LEARNED, "map.tif") == run(
+        "denoise", "a.png", "b.png", *LEARNED, "map.png"
+    )
+    expected = 255 * pdhg.denoise(pixels, regularizer="learned", samples=4, seed=0).std.numpy()
+    assert np.abs(read("map.tif") - expected).max() < 0.05
+    assert np.abs(read("map.png") - expected).max() < 0.55
+    assert Path("b.png").read_bytes() == Path("plain.png").read_bytes()
+
+
+def test_a_scaled_volume_gives_a_map_with_its_geometry_and_no_offset():
+    affine, stored = np.diag([-0.5, 0.7, 3, 1]), np.stack([photograph(24)] * 2, -1).astype(np.int16)
+    (image := nibabel.Nifti1Image(stored, affine)).header.set_slope_inter(2, 1000)
+    image.to_filename("a.nii")
+    assert run("denoise", "a.nii", "b.nii", *LEARNED, "map.nii.gz") == 0
+    found = nibabel.load("map.nii.gz")
+    assert np.allclose(found.affine, affine) and found.shape == stored.shape
+    assert 2 * 255 * 0.01 < found.get_fdata().mean() < 2 * 255 * 0.08
+
+
+def test_a_dicom_map_is_not_clipped_by_the_scale_of_its_source():
+    write_dicom(
+        Path("a.dcm"), photograph().astype(np.uint16), RescaleSlope=1, RescaleIntercept=500, PixelSpacing=[0.5, 0.6]
+    )
+    for name in ("map.dcm", "map.npy"):
+        assert run("denoise", "a.dcm", "b.dcm", *LEARNED, name) == 0
+    assert np.abs(read("map.dcm") - read("map.npy")).max() < 1e-2 < read("map.npy").min()
+    assert [axis.step for axis in pdhg.io.read_image("map.dcm").geometry.axes[-2:]] == [0.5, 0.6]
+
+
+@pytest.mark.slow
+def test_tiles_fill_the_whole_map(monkeypatch):
+    Image.fromarray(np.stack([photograph(96) for _ in range(3)], -1)).save("a.png")
+    assert run("denoise", "a.png", "b.png", *LEARNED, "whole.npy") == 0
+    monkeypatch.setattr(pipeline, "MODEL_TILES", tiles.Tiling(0, 3 * 64 * 64, 16))
+    assert run("denoise", "a.png", "b.png", *LEARNED, "tiled.npy") == 0
+    tiled, whole = (read(name).reshape(3, 32, 3, 32, 3).mean((1, 3)) for name in ("tiled.npy", "whole.npy"))
+    assert np.abs(tiled / whole - 1).max() < 0.25
+
+
+def test_a_folder_gets_a_folder_of_maps():
+    Path("in/deeper").mkdir(parents=True)
+    Image.fromarray(photograph(16)).save("in/a.png")
+    np.save("in/deeper/a.npy", photograph(16))
+    for _ in range(2):
+        assert run("denoise", "in", "out", *LEARNED, "in/maps") == 0
+    assert sorted(path.as_posix() for path in Path("in/maps").rglob("*.*")) == [
+        "in/maps/a.png.tif",
+        "in/maps/deeper/a.npy",
+    ]
+
+
+def test_a_map_replaces_nothing_and_needs_a_posterior(capsys):
+    Image.fromarray(photograph(16)).save("a.png")
+    for flags, message in [
+        ((*LEARNED, "a.png"), "is an input"),
+        ((*LEARNED, "b.png"), "is also the output"),
+        ((*LEARNED, "map.xyz"), "unknown image format"),
+        ((*LEARNED, "map.tif", "--fidelity", "kl"), "leave out --fidelity"),
+        (("--uncertainty", "map.tif"), "pass --regularizer learned"),
+        (("--regularizer", "learned", "--samples", 4), "pass that too"),
+    ]:
+        assert message in failure(capsys, "denoise", "a.png", "b.png", *flags)
+    Path("map.tif").write_text("mine", "utf-8")
+    assert main(["denoise", "a.png", "b.png", *map(str, LEARNED), "map.tif"]) == 1
+    assert Path("map.tif").read_text("utf-8") == "mine" and not Path("b.png").exists()
+
+
+def test_mri_gives_the_same_map_from_python_and_in_the_units_of_the_scan():
+    write_fastmri(Path("scan.h5"))
+    assert run("mri", "scan.h5", "x.nii", "--undersample", 2, *LEARNED, "map.nii") == 0
+    result = pdhg.pipelines.mri("scan.h5", undersample=2, regularizer="learned", samples=4, uncertainty="python.nii")
+    assert Path("map.nii").read_bytes() == Path("python.nii").read_bytes()
+    assert np.array_equal(nibabel.load("map.nii").affine, nibabel.load("x.nii").affine)
+    assert result.uncertainty.array.shape == result.array.shape
+    assert 0 < np.linalg.norm(result.uncertainty.array) < 0.2 * np.linalg.norm(result.array)
+
+
+def test_the_map_of_ct_follows_the_unit_of_length():
+    rays = noisy(Radon(turn(20), 24)(ellipses(24).float()), 0.05).numpy()
+    options = {"angles": "0:180", "regularizer": "learned", "samples": 4}
+    coarse, fine = (pdhg.pipelines.ct(rays, detector_pixel=size, **options) for size in (1.0, 0.1))
+    assert fine.uncertainty.geometry == fine.geometry
+    assert np.linalg.norm(fine.uncertainty.array) / np.linalg.norm(coarse.uncertainty.array) == pytest.approx(10, 0.05)
+    assert torch.as_tensor(coarse.uncertainty.array).max() > 0
