@@ -134,7 +134,7 @@ def draw_uncertainty(names, folder):
         "True error": (names["error"], errors),
     }
     for axis, (title, (image, style)) in zip(axes, panels.items(), strict=True):
-        shown = axis.imshow(image, vmin=0, **style)
+        shown = axis.imshow(image.numpy(), vmin=0, **style)
         axis.set(title=title)
         axis.axis("off")
     figure.colorbar(shown, ax=axes[2:], shrink=0.85)

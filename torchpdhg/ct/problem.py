@@ -482,8 +482,9 @@ def _join_solutions(parts: list[Solution], groups: list[Group], weight: Any) -> 
     for name in (field.name for field in fields(Solution) if field.name not in joined):
         first, *others = (getattr(part, name) for part in parts)
         joined[name] = first if first is None or isinstance(first, str) else tree.apply(join_leaves, first, *others)
-    draws = None if joined["draws"] is None else joined["draws"].reshape(*layout.shape, -1)
-    return Solution(**joined | {"x": joined["x"].reshape(layout.shape), "draws": draws})
+    if joined["draws"] is not None:
+        joined["draws"] = joined["draws"].reshape(*layout.shape, -1)
+    return Solution(**joined | {"x": joined["x"].reshape(layout.shape)})
 
 
 def _repad(tensor: Tensor, old: Margins, new: Margins) -> Tensor:

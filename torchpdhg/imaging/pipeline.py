@@ -174,7 +174,7 @@ class PicturePipeline(PictureOptions):
             flat = "photon noise" if self.fidelity == "kl" else "noise taken for white," if sharded else "white noise"
             found = [] if noise is None else [_describe_noise(noise, page.picture.full_scale, flat)]
             effort = f"weight {float(solution.weight):.3g}, {int(solution.iterations)} iterations"
-            values = solution.x if solution.draws is None else torch.cat([solution.x, solution.std])
+            values = solution.x if (std := solution.std) is None else torch.cat([solution.x, std])
             return values, ", ".join([self.prior.name, *found, effort])
 
         return solve
