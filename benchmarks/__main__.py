@@ -40,6 +40,7 @@ SUITES = (
     "ct",
     "ellipses",
     "volumes",
+    "cone_beam",
     "ranks",
     "own_parts",
     "nonlinear",

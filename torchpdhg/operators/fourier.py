@@ -9,10 +9,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import fft, tree
-from torchpdhg.core.devices import is_eager_cpu
+from torchpdhg.core.devices import is_eager_cpu, is_recorded, is_transformed
 from torchpdhg.core.scalars import require_count
 from torchpdhg.kernels.codegen import fuse
 from torchpdhg.operators.base import LinearOperator, make_traits
+
+# From this many entries in a sample on, a solve repays the seconds that it takes to compile an FFT for its slices.
+LARGE_STACK = 2**18
 
 
 def centred_fft(x: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
@@ -114,9 +117,23 @@ def filter_mirrored(x: Tensor, gains: Tensor) -> Tensor:
     Only the axes on which `gains` varies are filtered. Mirroring doubles the length of x, so that nothing wraps round.
     """
     axes, shape = tuple(axis for axis in range(1, x.ndim) if gains.shape[axis] > 1) or (x.ndim - 1,), x.shape
+    if _is_large_stack(x, gains):
+        from torchpdhg.kernels.cpu.slice_filter import can_filter_slices, filter_slices
+
+        if can_filter_slices(x):
+            return filter_slices(x, gains.reshape(len(gains), *shape[-2:]))
     x = mirror(x, tuple(axis for axis in axes if gains.shape[axis] > shape[axis]))
     x = _filter_axes(x, gains, [x.shape[axis] for axis in axes], axes, real=True)
     return x if x.shape == shape else crop_corner(x, shape)
+
+
+def _is_large_stack(x: Tensor, gains: Tensor) -> bool:
+    """Whether each sample of x is a large stack of real slices on the CPU, which share `gains` and take no gradient."""
+    if x.ndim < 4 or not is_eager_cpu(x) or is_transformed() or is_recorded(x, gains):
+        return False
+    shared = gains.shape[1:] == (*[1] * (x.ndim - 3), *x.shape[-2:]) and len(gains) in (1, len(x))
+    real = x.dtype == gains.dtype and x.dtype in (torch.float32, torch.float64)
+    return shared and real and x.shape[-3] > 1 and math.prod(x.shape[1:]) >= LARGE_STACK
 
 
 def _filter_axes(x: Tensor, response: Tensor, grid: Sequence[int], axes: tuple[int, ...], real: bool) -> Tensor:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchpdhg.kernels.cones import GROWTH, LENGTH, ROW, SCALE, SIDEWAYS, SLICE, SLOPE, START
 from torchpdhg.kernels.cpu.compiler import OPTIONS, compile_variant
+from torchpdhg.kernels.cpu.fft import transpose
 from torchpdhg.kernels.cpu.simd import (
     fill,
     get_first_lane,
@@ -28,7 +29,6 @@ from torchpdhg.kernels.cpu.simd import (
     round_down,
     store,
     to_float,
-    transpose_square,
     truncate,
 )
 from torchpdhg.kernels.cpu.workspace import NUMPY_TYPES, allocate
@@ -195,17 +195,9 @@ def _scatter(volume: Any, rays: Any, sums: Any, sizes: Any, sideways: int, spare
 
 @_kernel
 def _copy_transposed(source: Any, target: Any, shape: Any, strides: Any, _: Any, low: int, high: int) -> None:
-    (rows, columns), (plane, step, page, pitch), side = shape, strides, REGISTER_BYTES // source.itemsize
+    plane, step, page, pitch = strides
     for outer in range(low, high):
-        for top in range(0, rows, side):
-            for left in range(0, columns, side):
-                start, at = outer * plane + top * step + left, outer * page + left * pitch + top
-                if top + side <= rows and left + side <= columns:
-                    transpose_square(source, start, step, target, at, pitch)
-                    continue
-                for i in range(min(side, rows - top)):
-                    for j in range(min(side, columns - left)):
-                        target[at + j * pitch + i] = source[start + i * step + j]
+        transpose(source, (outer * plane, step), target, (outer * page, pitch), shape)
 
 
 @_kernel

@@ -344,25 +344,6 @@ def round_down(_: Any, value: Any) -> Any:
     return value(value), lambda _, builder, __, given: Lanes(builder, given[0])._call("floor").value
 
 
-@_intrinsic
-def transpose_square(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, pitch: Any) -> Any:
-    """Set target[at + j·pitch + i] = source[start + i·step + j], for i and j below the lanes of a register."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        emitter = Emitter(context, builder, signature, arguments)
-        (source, start, step, target, at, pitch), lanes = emitter.values, emitter.vector.count
-        rows = [emitter.load(source, start, builder.mul(step, emitter.index(i))).value for i in range(lanes)]
-        # Each round of interleaving moves one bit of an entry's row number into its lane number.
-        order = [lane // 2 + lane % 2 * lanes for lane in range(lanes)]
-        masks = [ir.VectorType(ir.IntType(32), lanes)([lane + shift for lane in order]) for shift in (0, lanes // 2)]
-        for _ in range(lanes.bit_length() - 1):
-            rows = [builder.shuffle_vector(a, b, mask) for a, b in zip(rows, rows[lanes // 2 :]) for mask in masks]
-        for j, row in enumerate(rows):
-            emitter.store(Lanes(builder, row), target, at, builder.mul(pitch, emitter.index(j)))
-
-    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
-
-
 def _define(symbol: Any, name: str) -> None:
     @_intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
