@@ -70,7 +70,8 @@ class Solution:
         auxiliary: From the ready-made problems, TGV's vector field, the LASSO's intercept, or the weight maps of a
             learned regularizer; otherwise None.
         certified: (B,) whether `gap` proves that the tolerance is met. Elsewhere `converged` rests on an estimate.
-        weight: From the image problems, the regularizer's weight: the one given, or (B,) if it was chosen.
+        weight: From the image problems, the regularizer's weight: the one given, or (B,) if it was chosen. One
+            that was chosen under `per_channel=True` broadcasts against x instead, and `noise` may then be (B, C).
         noise: (B,) the level of the noise, if the weight was chosen from it or a `Noise` was given; otherwise None.
         noise_model: The whole `Noise` record that was used, which `noise=` takes; otherwise None.
         tol: The tolerance that `converged` refers to.
