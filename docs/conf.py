@@ -17,7 +17,7 @@ INNER = (
     "task, advance, review, schedule, schedule_check, settle_steps, is_fusable, has_inner_steps, describe, iterate, "
     "pieces, rows, repair, damping, is_divisible, step_pdfp, get_smooth_gradient, find_duals, get_units, join_norms, "
     "estimate_iteration_seconds, measure, back_project_target, scan_together, describe_export, fine_tuning_data, "
-    "fine_tuning_config"
+    "fine_tuning_config, sum_trial"
 )
 autodoc_default_options = {"members": True, "imported-members": True, "exclude-members": INNER}
 autodoc_member_order = "bysource"

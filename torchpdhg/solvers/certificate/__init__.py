@@ -108,7 +108,7 @@ class Certifier(NamedTuple):
             at_image = judge.mark_infeasible(at_image, trial.image, inside)
         if use_gap and trial is NO_TRIAL:
             # The one feasible dual that such iterates reach is zero, and its objective is zero too.
-            bound: Any = tree.fill(x, 0.0).masked_fill(join_parts(summed[0].y) != 0, math.nan)
+            bound: Any = tree.fill(x, 0.0).masked_fill(join_parts(cast(Norms, summed[0]).y) != 0, math.nan)
         else:
             bound = self._bound_below(trial.gradient, trial.smooth_gradient, smooth) if use_gap else math.nan
         rest, gap = _find_gap(rest, smooth, at_image, bound)
