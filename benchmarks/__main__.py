@@ -8,6 +8,7 @@ import torch
 
 ON_REAL_DATA = (
     "lp",
+    "lp_hard",
     "mri",
     "mri_sizes",
     "non_cartesian",

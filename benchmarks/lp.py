@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from ortools.pdlp import solve_log_pb2, solvers_pb2
-from ortools.pdlp.python import pdlp
 from scipy import optimize, sparse
 
 import torchpdhg as pdhg
@@ -37,16 +35,19 @@ class Programme(NamedTuple):
         violation = abs(image - image.clip(*self.row_bounds)) / (1 + abs(self.A) @ abs(x))
         return max(abs(self.cost @ x - optimum) / abs(optimum), violation.max())
 
-    def ours(self):
+    def ours(self, limit=LIMIT):
         cost = torch.from_numpy(np.atleast_2d(self.cost))
         terms = Bounded(Linear(cost), *self.bounds), Box(*self.row_bounds), pdhg.operators.Matrix(self.A)
-        return quietly(pdhg.solve, *terms, torch.zeros_like(cost), max_iter=LIMIT)
+        return quietly(pdhg.solve, *terms, torch.zeros_like(cost), max_iter=limit)
 
     def highs(self):
         rows = optimize.LinearConstraint(self.A, *self.row_bounds)
         return optimize.milp(self.cost, constraints=rows, bounds=optimize.Bounds(*self.bounds))
 
     def pdlp(self, eps, presolve):
+        from ortools.pdlp import solve_log_pb2, solvers_pb2
+        from ortools.pdlp.python import pdlp
+
         problem, options = pdlp.QuadraticProgram(), solvers_pb2.PrimalDualHybridGradientParams()
         problem.constraint_matrix, problem.objective_vector = self.A, self.cost
         problem.variable_lower_bounds, problem.variable_upper_bounds = self.bounds

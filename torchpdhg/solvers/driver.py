@@ -37,7 +37,7 @@ class Driver:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.problem, self.method = plan, plan.problem, plan.method
         self.goal, self.max_iter = plan.options.goal, plan.options.max_iter
-        self.polisher = Polisher(self.goal) if plan.polish else None
+        self.polisher = Polisher(self.goal, plan.problem) if plan.polish else None
         # Once samples have left: the whole batch as they left it, and where the others belong in it.
         self.departed: tuple[Outcome, Tensor] | None = None
 

@@ -5,6 +5,7 @@ When that is tried depends on a sample's own sizes and count of iterations, neve
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torchpdhg.core import tree
 from torchpdhg.solvers.certificate import Certifier
 from torchpdhg.solvers.polish.flat import count_flat_unknowns, is_nearly_flat, polish_flat
 from torchpdhg.solvers.polish.newton import polish_by_newton, polish_sparse
+from torchpdhg.solvers.polish.programme import ProgrammePolish
 from torchpdhg.solvers.polish.systems import estimate_newton_seconds, find_pattern
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Goal, Outcome, Status
@@ -30,10 +32,11 @@ MOST_SPARSE_ROWS, USUAL_STEPS = 300_000, 40
 
 # Each way returns the polished outcome, in which a sample that it could not end is unfinished.
 Way = Callable[[Problem, Goal, Outcome], Outcome]
-NOTES: dict[Way, str] = {
+NOTES: dict[Any, str] = {
     polish_flat: "a flat answer was proven directly",
     polish_by_newton: "Newton steps ended it",
     polish_sparse: "Newton steps with sparse factors ended it",
+    ProgrammePolish: "an interior-point method with sparse factors ended it",
 }
 
 
@@ -43,10 +46,12 @@ class Polisher:
     `notes` has a clause for each such solver that has finished a sample.
     """
 
-    def __init__(self, goal: Goal) -> None:
+    def __init__(self, goal: Goal, problem: Any) -> None:
         self.goal, self.next_flat, self.newton_tried_at, self.notes = goal, FIRST_FLAT, 0, set[str]()
         # What a sparse Newton step takes, once that is known.
         self.seconds: float | None = None
+        sparse = problem.is_programme and not problem.is_dense and problem.rows <= MOST_SPARSE_ROWS
+        self.interior = ProgrammePolish(problem) if sparse else None
 
     def polish(self, problem: Problem, outcome: Outcome, fresh: Tensor, count: int, last: bool) -> Outcome:
         """Try a direct or Newton solver on the unfinished or uncertified samples for which one is now worth its cost.
@@ -61,9 +66,12 @@ class Polisher:
             if wanted.any():
                 wanted = wanted & is_nearly_flat(repair, outcome.x, outcome.objective)
                 outcome = self._apply(polish_flat, problem, outcome, wanted, columns)
+        spent = math.inf if last and count >= LATEST_NEWTON else count * problem.estimate_iteration_seconds()
+        if (way := self.interior) and (wanted := _is_stuck(outcome, fresh)).any() and way.is_due(count, spent):
+            way.tried_at, outcome = count, self._apply(way, problem, outcome, wanted, MOST_ENTRIES)
         if not 0 < (work := rows * unknowns**2) <= MOST_WORK or problem.is_programme:
             wanted = _is_stuck(outcome, fresh) & (problem.is_divisible or len(fresh) == 1)
-            if not self._is_sparse_due(problem, outcome, wanted, count, last):
+            if not self._is_sparse_due(problem, outcome, wanted, count, spent):
                 return outcome
             self.newton_tried_at = count
             return self._apply(polish_sparse, problem, outcome, wanted, MOST_ENTRIES)
@@ -74,12 +82,11 @@ class Polisher:
             wanted = wanted | (fresh & outcome.converged & ~outcome.certified)
         return self._apply(polish_by_newton, problem, outcome, wanted, unknowns)
 
-    def _is_sparse_due(self, problem: Problem, outcome: Outcome, wanted: Tensor, count: int, last: bool) -> bool:
+    def _is_sparse_due(self, problem: Problem, outcome: Outcome, wanted: Tensor, count: int, spent: float) -> bool:
         """Whether to try sparse Newton steps now: the iterations have run out, or have already cost as much time."""
         real = not any(leaf.is_complex() for leaf in tree.leaves((outcome.x, outcome.y)))
         if not (real and 0 < problem.rows <= MOST_SPARSE_ROWS and count >= 8 * self.newton_tried_at):
             return False
-        spent = math.inf if last and count >= LATEST_NEWTON else count * problem.estimate_iteration_seconds()
         if spent < USUAL_STEPS * estimate_newton_seconds(problem.rows) or not wanted.any():
             return False
         if self.seconds is None:
@@ -107,7 +114,7 @@ class Polisher:
                 tested = Certifier(part, Goal(0.0, False), *answer.point).judge()[0]
                 answer = answer._replace(primal_residual=tested.primal_residual, dual_residual=tested.dual_residual)
                 outcome = outcome.put(index[ended], tree.select(answer, ended.nonzero()[:, 0], len(index)))
-                self.notes.add(NOTES[way])
+                self.notes.add(NOTES[way if way in NOTES else type(way)])
         return outcome
 
 

@@ -17,6 +17,7 @@ from torchpdhg.solvers.analysis.pieces import VANISHING, assemble_dual, cast_lik
 from torchpdhg.solvers.certificate.entrywise import ROW_SHARE, is_rounding
 from torchpdhg.solvers.certificate.monitor import Rays
 from torchpdhg.solvers.polish.interior import list_interiors
+from torchpdhg.solvers.polish.segments import Segments
 from torchpdhg.solvers.polish.systems import Dense, Pattern, Sparse, System, find_pattern
 from torchpdhg.solvers.problem import Problem
 from torchpdhg.solvers.solution import Goal, Outcome, Status
@@ -183,12 +184,14 @@ def _build_rays(system: System, tau: Tensor, sigma: Tensor) -> Rays:
     return Rays(system, system.forward, system.adjoint, tau, sigma, 10 * BACKWARD_ERROR)
 
 
-def _minimise_from_inside(system: Sparse, x: Tensor, duals: Tensor, goal: Goal, place: Place) -> Found | None:
-    """Minimise one sample's φ(Ax) by the interior-point method, or return None if it reaches no certificate."""
+def _minimise_from_inside(
+    system: Sparse, x: Tensor, duals: Tensor, goal: Goal, place: Place, segments: Segments | None
+) -> Found | None:
+    """Minimise one sample's φ(Ax) by an interior-point method, or return None if it reaches no certificate."""
     units, start, tiny = system.equilibrate(), (x, duals), torch.full_like(duals, VANISHING)
     rays, optimal = _build_rays(system, *units), torch.full((1,), Status.OPTIMAL, device=x.device)
-    for interior in list_interiors(system, units[1]):
-        before = start
+    for interior in list_interiors(system, units[1]) if segments is None else [segments]:
+        before, may_descend = start, segments is None and not interior.is_elastic
         for x, duals, complementarity in interior.follow_path(*start, units):
             image = system.forward(x)
             value = system.evaluate(system.prox(image, tiny)).sum().abs()
@@ -205,7 +208,7 @@ def _minimise_from_inside(system: Sparse, x: Tensor, duals: Tensor, goal: Goal, 
                     return Found(optimal, answer, duals, point, slack if proven else math.nan)
             for direction in (duals, duals - before[1]):
                 status = rays.judge(x, duals, x - before[0], direction)
-                if status == Status.INFEASIBLE or (status == Status.UNBOUNDED and not interior.is_elastic):
+                if status == Status.INFEASIBLE or (status == Status.UNBOUNDED and may_descend):
                     return Found(status, *start, duals)
             before = x, duals
     return None
@@ -242,13 +245,17 @@ def _is_negligible(values: Tensor, terms: Tensor, step: Tensor, error: float = B
 
 
 def _estimate_rounding(system: System, x: Tensor, duals: Tensor) -> Tensor:
-    return 4 * tree.eps(x) * tree.dot(duals.abs(), system.forward(x.abs(), 1))
+    # A prox with a vanishing step still moves its point by that step times its slope.
+    return tree.dot(duals.abs(), 4 * tree.eps(x) * system.forward(x.abs(), 1) + VANISHING * duals.abs())
 
 
-def polish_by_newton(problem: Problem, goal: Goal, outcome: Outcome, pattern: Pattern | None = None) -> Outcome:
+def polish_by_newton(
+    problem: Problem, goal: Goal, outcome: Outcome, pattern: Pattern | None = None, segments: Segments | None = None
+) -> Outcome:
     """Refine PDHG iterates to a certified solution by Newton steps in float64.
 
-    With a sparsity `pattern` the steps use a sparse matrix, and the batch must have one sample.
+    With a sparsity `pattern` the steps use a sparse matrix, and the batch must have one sample. With a programme's
+    `segments`, only their interior-point method is tried.
     """
     x, y, tau, _ = outcome.point
     pieces, wide = [piece.widen(x) for piece in problem.pieces], tree.double(x)
@@ -263,7 +270,11 @@ def polish_by_newton(problem: Problem, goal: Goal, outcome: Outcome, pattern: Pa
                 parts[piece.place] = point
         return flatten(tuple(parts))
 
-    found = _minimise_from_inside(system, flatten(wide), duals, goal, place) if isinstance(system, Sparse) else None
+    found = None
+    if isinstance(system, Sparse):
+        found = _minimise_from_inside(system, flatten(wide), duals, goal, place, segments)
+    if found is None and segments is not None:
+        return outcome.resume(torch.ones_like(outcome.certified))
     if found is None:
         steps = MOST_STEPS if pattern is None else min(MOST_STEPS, int(MOST_SECONDS / pattern.seconds))
         found = minimise(system, flatten(wide), duals, goal.tol, place, steps)
@@ -276,7 +287,7 @@ def polish_by_newton(problem: Problem, goal: Goal, outcome: Outcome, pattern: Pa
         zero = (solved | feasible) & is_rounding(problem.pieces, answer)
         gap = torch.where(zero, torch.fmin(gap, objective), gap)
     else:
-        zero = solved & (objective.abs() + gap <= noise * tree.eps(x) / tree.eps(wide) + 2 * noise)
+        zero = solved & (objective.abs() + gap <= noise * tree.eps(x) / tree.eps(wide) + 5 * noise)
     status = goal.judge_rounded(found.status, objective, gap)
     y = tree.where(solved, assemble_dual(problem.pieces, unflatten(found.duals, system.like), y), y)
     gap = torch.where(zero, gap, gap + found.slack)

@@ -70,6 +70,11 @@ class Elimination(NamedTuple):
         return lambda v: factors.solve(v[order])[np.argsort(order)]
 
 
+def count_cholesky_work(pattern: Any, limit: float) -> float:
+    """Count the operations of factorising a symmetric CSR matrix in its own order, and stop beyond `limit`."""
+    return _compile_count()(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64), limit)
+
+
 def plan_elimination(pattern: Any, limit: float) -> Elimination | None:
     """Find the minimum-degree order for a symmetric matrix; None if factorising it takes over `limit` operations."""
     from scipy import sparse
@@ -79,8 +84,7 @@ def plan_elimination(pattern: Any, limit: float) -> Elimination | None:
     # SciPy gives the order only with a factorisation, so this is one that drops everything.
     pattern = pattern.astype(bool) * 1e-9 + sparse.eye_array(size)
     order = np.argsort(spilu(pattern.tocsc(), 0.5, 1, permc_spec="MMD_AT_PLUS_A", **SYMMETRIC).perm_c)
-    ordered = pattern.tocsr()[order][:, order]
-    work = _compile_count()(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64), min(limit, dense.work))
+    work = count_cholesky_work(pattern.tocsr()[order][:, order], min(limit, dense.work))
     best = Elimination(order, work) if work <= dense.work else dense
     return best if best.work <= limit else None
 
