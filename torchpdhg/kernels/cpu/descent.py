@@ -12,8 +12,10 @@ from torchpdhg.kernels.cpu.compiler import OPTIONS, compile_variant
 from torchpdhg.kernels.cpu.workspace import allocate
 from torchpdhg.kernels.threads import run_in_shares
 
+_kernel: Any = partial(compile_variant, key="descent", **OPTIONS)
 
-@partial(compile_variant, key="descent", **OPTIONS)
+
+@_kernel
 def _look_ahead(inputs: Any, outputs: Any, numbers: Any, first: int, low: int, high: int) -> None:
     (y, origin, gradient, seen, subgradient), (last, point, slope) = inputs, outputs
     (step, momentum, gains), (depth, height, width), real = numbers, point.shape, point.dtype.type
