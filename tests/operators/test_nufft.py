@@ -141,3 +141,13 @@ def test_each_sample_may_have_its_own_points():
     assert_close(A(x), torch.stack([NUFFT(own, SHAPE)(image) for own, image in zip(t, x, strict=True)]))
     assert_close(A.normal(x), A.H(A(x)))
     assert_close(torch.func.vmap(NUFFT(t[0], SHAPE))(x), NUFFT(t[0], SHAPE)(x))
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 5e-5, 1e-6])
+@pytest.mark.parametrize("shape", [(24, 20), (12, 12, 12)])
+def test_few_points_meet_each_tolerance_in_single_precision(shape, tolerance):
+    generator = torch.Generator().manual_seed(0)
+    points = (torch.rand(200, len(shape), generator=generator) - 0.5) * torch.tensor(shape)
+    x = torch.randn(shape, dtype=torch.cfloat, generator=generator)
+    exact = NUFFT(points.double(), shape)(x.cdouble())
+    assert (NUFFT(points, shape, tolerance=tolerance)(x) - exact).norm() < tolerance * exact.norm()

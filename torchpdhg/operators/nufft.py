@@ -37,9 +37,9 @@ SHARPNESS, QUADRATURE = 2.3, 400
 MARGIN = 4
 # Both directions and the doubled grid of `normal`, and one to spare. Each holds a fine grid outside torch's allocator.
 KEPT_PLANS = 4
-# finufft's coarser grid needs a wider kernel. It reaches this accuracy, and is faster up to so many points for each
-# pixel, by the number of axes.
-COARSE_ACCURACY, COARSE_DENSITY = 1e-8, {1: 0.0, 2: 2.0, 3: 0.2}
+# finufft's coarser grid needs a wider kernel. Rounding lets it reach these accuracies, and it is faster up to so many
+# points for each pixel, by the number of axes.
+COARSE_ACCURACY, COARSE_DENSITY = {torch.complex64: 2e-4, torch.complex128: 1e-7}, {1: 0.0, 2: 2.0, 3: 0.2}
 
 
 def apply_nufft(
@@ -164,7 +164,7 @@ def run_finufft(
     given = value.detach().to(dtype).resolve_conj().resolve_neg().contiguous()
     if is_on_host(value):
         threads = torch.get_num_threads() if value.numel() > 2**14 else 1
-        sparse = accuracy > COARSE_ACCURACY and len(points) <= COARSE_DENSITY[len(shape)] * math.prod(shape)
+        sparse = accuracy >= COARSE_ACCURACY[dtype] and len(points) <= COARSE_DENSITY[len(shape)] * math.prod(shape)
         plan = importlib.import_module("finufft").Plan(*settings, upsampfac=1.25 if sparse else 2.0, nthreads=threads)
         plan.setpts(*angles.numpy())
         result = torch.from_numpy(plan.execute(given.numpy()))
