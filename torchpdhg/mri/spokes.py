@@ -181,24 +181,29 @@ def measure_disagreement(spokes: Spokes) -> float:
     return _CentralSamples(spokes, SPOKES[ndim] // 2).measure_beyond_noise(np.zeros((ndim + 1, ndim)))
 
 
-def fit_delays(spokes: Spokes) -> Delays:
+def fit_delays(spokes: Spokes, to_warn: bool = False) -> Delays:
     """Fit the gradient delays and phases with which the spokes agree best where they cross.
 
-    Gauss-Newton steps start from several delays that are alike on all axes, on few spokes, and end on more.
+    Gauss-Newton steps start from several delays that are alike on all axes, on few spokes, and end on more. `to_warn`
+    accepts a fit from one start on the few spokes, if it finds clear delays that explain the disagreement.
     """
     ndim = spokes.points.shape[-1]
     rough, fine = (_CentralSamples(spokes, count) for count in (SPOKES[ndim] // 2, SPOKES[ndim]))
     starts = [shift * np.eye(ndim + 1, ndim) for shift in np.arange(-LONGEST, LONGEST + 0.1, 0.5)]
     starts = [0 * starts[0], *sorted(starts, key=lambda start: rough.measure_misfit(start, ROUGH_ERROR))[:STARTS]]
+    if to_warn:
+        best = rough.refine(starts[1], ROUGH_ERROR, phases := len(spokes.kspace) > 1)
+        best = rough.refine(best, max(rough.measure_misfit(best) ** 2, LEAST_ERROR), phases)
+        quick = fine.rate(best)
+        if quick.is_significant and quick.after < DISAGREEING and quick.matrix.abs().max() > 2 * VISIBLE_DELAY:
+            return quick
     best = min((rough.refine(start, ROUGH_ERROR) for start in starts), key=rough.measure_misfit)
     for _ in range(2):
         best = fine.refine(best, max(fine.measure_misfit(best) ** 2, LEAST_ERROR))
     # With one coil, phases can pass for delays, so they are fitted only where they clearly help.
     unphased = best * (np.arange(ndim + 1) < ndim)[:, None]
     plain = fine.refine(unphased, max(fine.measure_misfit(best) ** 2, LEAST_ERROR), phases=False)
-    best = best if fine.measure_misfit(best) < LEAST_GAIN * fine.measure_misfit(plain) else plain
-    matrix, phases = torch.from_numpy(best[:-1]), torch.from_numpy(best[-1])
-    return Delays(matrix, phases, fine.measure_beyond_noise(0 * best), fine.measure_beyond_noise(best))
+    return fine.rate(best if fine.measure_misfit(best) < LEAST_GAIN * fine.measure_misfit(plain) else plain)
 
 
 class _CentralSamples:
@@ -240,6 +245,11 @@ class _CentralSamples:
     def measure_beyond_noise(self, delays: np.ndarray) -> float:
         power = float(np.mean(np.abs(self.select_samples(delays)[0]) ** 2)) or 1.0
         return math.sqrt(max(self.measure_misfit(delays) ** 2 - self.noise**2 / power, 0))
+
+    def rate(self, delays: np.ndarray) -> Delays:
+        """Make the record of gradient `delays`, with the spokes' disagreement without them and with them."""
+        matrix, phases = torch.from_numpy(delays[:-1]), torch.from_numpy(delays[-1])
+        return Delays(matrix, phases, self.measure_beyond_noise(0 * delays), self.measure_beyond_noise(delays))
 
     def refine(self, start: np.ndarray, error: float, phases: bool = True) -> np.ndarray:
         """Refine the gradient delays `start` by nonlinear least squares, so that the spokes agree where they cross."""
@@ -338,7 +348,8 @@ def list_radial_causes(spokes: Spokes, misfit: bool) -> list[str]:
     """
     causes, crossing = [], 0.0
     if measure_disagreement(spokes) > AGREEING:
-        delays = fit_delays(spokes)
+        # A misfit may have further causes, which only what the best fit leaves can show.
+        delays = fit_delays(spokes, to_warn=not misfit)
         crossing = delays.after if delays.after < WRONG else delays.before
         if delays.is_significant and delays.largest > VISIBLE_DELAY and delays.after < WRONG:
             causes += [f"its trajectory is off by gradient delays of up to {delays.matrix.abs().max():.2f} samples"]
