@@ -46,6 +46,9 @@ def test_sense_agrees_with_torch(ndim, maps, mask, dtype):
         smaller, data = reduce(A, y)
         assert_close((smaller(x) - data).norm(), (results[0] - y).norm(), rtol=1e-5, atol=0)
         assert_close(smaller.H(data), results[1])
+        if maps.shape[-1] in (64, 25, 24):
+            # A solve applies it in float64 too, as to take off an offset.
+            assert_close(smaller(x.cfloat()), smaller(x.cdouble()).cfloat())
 
 
 @pytest.mark.parametrize(

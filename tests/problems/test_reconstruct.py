@@ -87,7 +87,7 @@ def test_ones_own_sense_takes_no_more_iterations():
         return mask * torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(maps * x, (2, 3)), norm="ortho"), (2, 3))
 
     # Unrolled steps start from the back-projection too, and not from a least-squares fit.
-    ours = pdhg.reconstruct_mri(kspace, 0.01, maps=maps, grad="unroll")
+    ours = pdhg.reconstruct_mri(kspace, 0.01, maps=maps, grad="unroll", tol=1e-4)
     own = pdhg.reconstruct(Custom(sense, like=ours.x), kspace, 0.01)
     assert own.explain() == ours.explain()
     assert own.iterations <= 1.5 * ours.iterations

@@ -61,14 +61,15 @@ class Grid(NamedTuple):
     def list_samples(self, sampled: Tensor, count: int) -> tuple[Tensor, tuple[np.ndarray, np.ndarray]]:
         """List `count` flat frequencies for each (B or 1, *sides) boolean mask, and the kernel's table of them.
 
-        A mask with fewer samples is made up with frequencies that it leaves out.
+        A mask with fewer samples is made up with frequencies that it leaves out. The list goes column by column, so
+        that it is the same in every precision, whatever the number of lanes.
         """
         order = self.arrange(np.arange(math.prod(self.sides)).reshape(self.sides), -1)
-        (blocks, length, width), order = order.shape, order.ravel()
+        (blocks, length, width), order = order.shape, order.swapaxes(1, 2).ravel()
         ranks = (~sampled.flatten(1).numpy()[:, order] | (order < 0)).astype(np.int8) + (order < 0)
         chosen = np.sort(np.argsort(ranks, 1, kind="stable")[:, :count], 1)
         starts = np.stack([np.searchsorted(own, np.arange(blocks + 1) * length * width) for own in chosen])
-        slots = chosen // width % length * 2 * self.lanes + chosen % width
+        slots = chosen % length * 2 * self.lanes + chosen // length % width
         return torch.from_numpy(order[chosen]), (np.ascontiguousarray(slots, np.int64), starts.astype(np.int64))
 
 
