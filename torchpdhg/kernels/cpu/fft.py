@@ -21,6 +21,7 @@ from torchpdhg.kernels.cpu.simd import Emitter, Lanes
 COMMON, LARGEST = (8, 4, 2, 3, 5), 31
 
 Complex = tuple[Lanes, Lanes]
+_intrinsic: Any = intrinsic
 
 
 class Plan(NamedTuple):
@@ -36,7 +37,7 @@ class Plan(NamedTuple):
 @cache
 def plan_fft(length: int) -> Plan | None:
     """Plan an FFT of this length, or return None if it has too large a prime factor."""
-    radices, left = [], length
+    radices, left = list[int](), length
     for radix in (*COMMON, *range(7, LARGEST + 1, 2)):
         while left % radix == 0:
             radices, left = [radix, *radices], left // radix
@@ -199,7 +200,7 @@ def _emit_transposition(emitter: Emitter) -> None:
                 builder.store(builder.load(here), there)
 
 
-@intrinsic
+@_intrinsic
 def transpose(_: Any, source: Any, start: Any, target: Any, end: Any, shape: Any) -> Any:
     """Copy a real matrix of this shape to its transpose. `start` and `end` are each a flat offset and a row's pitch."""
 
