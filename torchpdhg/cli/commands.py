@@ -26,7 +26,7 @@ from torchpdhg.storage.escaping import escape
 from torchpdhg.storage.reading import FileError, is_folder
 from torchpdhg.storage.writing import Transaction, remove_leftovers, require_writable
 from torchpdhg.workflow.console import EXPECTED_ERRORS, summarise_error
-from torchpdhg.workflow.jobs import Batch, Job, Request
+from torchpdhg.workflow.jobs import Batch, Job, Request, require_apart
 from torchpdhg.workflow.options import SAMPLES
 from torchpdhg.workflow.parts import Parts
 from torchpdhg.workflow.uncertainty import convert_map, name_maps
@@ -144,8 +144,7 @@ class _BatchRun:
         for output in {target.parent: target for target in targets}.values():
             require_writable(output)
         for job in self.jobs:
-            if job.uncertainty is not None and locate(job.uncertainty) == locate(job.target):
-                raise FileError(job.target, "is also the output; name another place for uncertainty=")
+            require_apart([job.target], job.targets[1:])
         self.guard.require_distinct([path for job in self.inputs for path in job.targets])
         self.guard.check(targets)
         # No rank writes before all have checked.

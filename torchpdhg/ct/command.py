@@ -22,9 +22,8 @@ def plan_batch(request: Request) -> Batch:
 
 def _is_one_scan(request: Request) -> bool:
     """Whether the command's input folder holds the projection images of one scan, and not several scan files."""
-    folder, output = request.input, request.output.resolve()
+    folder = request.input
     scans = {path.stem for path in list_files(folder) if has_content(path, PROJECTIONS)}
-    images = {locate(path) for path in list_images(folder) if Path(path.name.removesuffix(".gz")).stem not in scans}
-    if folder.resolve() in output.parents:
-        images = {path for path in images if output not in path.parents}
+    found = request.drop_written(list_images(folder))
+    images = {locate(path) for path in found if Path(path.name.removesuffix(".gz")).stem not in scans}
     return bool(images - request.earlier_outputs)

@@ -145,6 +145,11 @@ def fit_window(path: Path, picture: Picture, keeps_range: bool = False) -> Pictu
     return picture
 
 
+def holds_16_bits(kind: str, picture: Picture) -> bool:
+    """Tell whether the format named `kind` can be written with 16 bits for each of a picture's channels."""
+    return kind == "PNG" or (kind == "PPM" and picture.channels == 1)
+
+
 def render_page(picture: Picture, kind: str) -> Picture:
     """Convert one 2-D image to display values by its palette and black and white levels, for the file format `kind`.
 
@@ -159,8 +164,7 @@ def render_page(picture: Picture, kind: str) -> Picture:
     if picture.window is not None:
         black, white = picture.window
         page, scale = (page.astype(np.float32) - black) / ((white - black) or 1), 1
-    wide = kind in ("PNG", "PPM") and page.dtype.itemsize > 1 and picture.window is None
-    wide = wide and (kind == "PNG" or picture.channels == 1)
+    wide = holds_16_bits(kind, picture) and page.dtype.itemsize > 1 and picture.window is None
     dtype = np.dtype(np.uint16 if wide else np.uint8)
     if page.dtype == bool and kind == "PNG" and not picture.alpha:
         dtype = page.dtype

@@ -97,7 +97,7 @@ def _reuse_header(picture: Picture) -> tuple[Any, Iterable[np.ndarray]]:
     header, proxy = picture.header.header.copy(), picture.header.dataobj
     planes: Iterable[np.ndarray] = picture.planes()
     if picture.widened:
-        header.set_data_dtype(np.float32)
+        header.set_data_dtype(picture.dtype)
         header.set_slope_inter(1, 0)
         header["cal_min"] = header["cal_max"] = 0
         return header, (plane.astype(header.get_data_dtype()) for plane in planes)

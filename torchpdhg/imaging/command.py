@@ -15,6 +15,7 @@ from torchpdhg.storage.reading import FileError, is_folder
 from torchpdhg.storage.writing import require_writable
 from torchpdhg.workflow.jobs import Batch, Job, Request, find_jobs
 from torchpdhg.workflow.parts import Parts
+from torchpdhg.workflow.uncertainty import require_channels
 
 PIPELINES = {kind.TASK: kind for kind in (DenoisePipeline, DeblurPipeline, InpaintPipeline)}
 
@@ -30,13 +31,13 @@ def plan_batch(request: Request) -> Batch:
             raise FileError(job.target, cause)
         output = choose_format(job.target, picture.geometry, picture)
         output.check_copy(job.target, picture)
-        guard.check(output.names(job.target, picture.geometry, picture))
-        if (path := job.uncertainty) is not None:
-            guard.check(choose_format(path, picture.geometry).names(path, picture.geometry, None))
+        guard.check(names := job.list_names(picture.geometry, picture))
+        if job.uncertainty is not None:
+            require_channels(job.uncertainty, picture)
         if not isinstance(pipeline, DeblurPipeline) or pipeline.save_kernel is None:
             return pipeline(picture, output, parts)
         path = _name_kernel(pipeline.save_kernel, request, job)
-        if locate(path) in map(locate, job.targets):
+        if locate(path) in map(locate, names):
             raise FileError(path, "is also the output; name another file for save_kernel=")
         guard.check([path])
         floats, knowing = choose_format(path).floats, pipeline.find_kernels(picture, parts)

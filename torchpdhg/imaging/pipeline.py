@@ -37,7 +37,7 @@ from torchpdhg.problems.settings import Settings
 from torchpdhg.storage.reading import FileError, walk_files
 from torchpdhg.workflow.parts import Parts
 from torchpdhg.workflow.tiles import Page, Place, Region, Restore, Tile, Tiling, plan_layout, restore_picture
-from torchpdhg.workflow.uncertainty import attach_map
+from torchpdhg.workflow.uncertainty import attach_map, make_blank_map
 
 # Networks hold dozens of channels for each pixel, and iterations outside a kernel dozens of copies.
 MODEL_TILES, KERNEL_TILES, TORCH_TILES = Tiling(0, 2**20, 64), Tiling(2**24, 2**23, 64), Tiling(2**22, 2**21, 64)
@@ -100,7 +100,7 @@ class PicturePipeline(PictureOptions):
         picture.scan_together(parts.ranks)
         make_blank = picture.blank_floats if output.floats and self._needs_floats(picture) else picture.blank
         result = make_blank(self.scratch_folder)
-        deviations = picture.blank_floats(self.scratch_folder) if self.sample_count else None
+        deviations = make_blank_map(picture, self.scratch_folder) if self.sample_count else None
         how = restore_picture(layout, result, deviations, self._plan_page, parts, self.torch_device, self.quiet)
         result = replace(
             result,

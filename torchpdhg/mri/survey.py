@@ -326,7 +326,8 @@ class CartesianSurvey(Survey):
         images = images * (scales.kspace / scales.maps)
         if reaches:
             images = torch.stack([echo.fill_partial_fourier(frame, reaches) for frame in images]) * maps.any(1)
-        images = _join_sets(crop_or_pad(images, shape)) * echo.make_phase_ramp(shape, frames.offset, kspace)
+        images = _join_sets(crop_or_pad(images, shape), len(kspace))
+        images = images * echo.make_phase_ramp(shape, frames.offset, kspace)
         return Result(frames.indices, scan.finished(images), notes, misfit, gain)
 
     def crop_readout(self, kspace: Tensor, mask: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
@@ -374,14 +375,20 @@ class CartesianSurvey(Survey):
         return tuple(size / min(sizes) for size in sizes) if max(sizes) > 1.1 * min(sizes) else None
 
 
-def _join_sets(images: Tensor) -> Tensor:
+def _join_sets(images: Tensor, frames: int) -> Tensor:
     """Combine the (frames, sets, H, W) images of several ESPIRiT map sets by root sum of squares.
 
-    The result has the phase of the first set.
+    The result has the phase of the first set. Any samples after the `frames` images are projected onto the image's
+    own mixture of the sets, since their first set has a random phase wherever the object lies in the others.
     """
     if images.shape[1] == 1:
         return images[:, 0]
-    return torch.polar(images.abs().double().square().sum(1).sqrt().float(), images[:, 0].angle())
+    images, samples = images[:frames], images[frames:]
+    joined = torch.polar(images.abs().double().square().sum(1).sqrt().float(), images[:, 0].angle())
+    if len(samples) == 0:
+        return joined
+    mixture = torch.where(joined != 0, images / joined, 0)
+    return torch.cat([joined, (mixture.conj() * samples).sum(1)])
 
 
 def _draw_pattern(mask: Tensor, offset: tuple[int, ...], options: MRIOptions, seed: int) -> Tensor:

@@ -1,13 +1,13 @@
 """The records between the command line and a pipeline: the user's request, and the jobs that carry it out."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchpdhg.files.cfl import find_data_file, find_header_file
 from torchpdhg.files.geometry import Geometry
-from torchpdhg.files.guard import Guard, is_same_path
+from torchpdhg.files.guard import Guard, is_same_path, locate
 from torchpdhg.files.images import choose_format
 from torchpdhg.files.picture import Picture
 from torchpdhg.storage.reading import FileError, is_folder, join_names, list_files
@@ -29,6 +29,12 @@ class Request(NamedTuple):
     # The file or folder for the maps of the uncertainty.
     uncertainty: Path | None = None
 
+    def drop_written(self, files: Iterable[Path]) -> list[Path]:
+        """Leave out those files of the input folder that are the output, or lie in a folder of outputs or maps."""
+        maps = [self.uncertainty] if self.uncertainty is not None and is_folder(self.uncertainty) else []
+        places = [own for own in map(Path.resolve, [self.output, *maps]) if self.input.resolve() in own.parents]
+        return [path for path in files if not any(path.resolve().is_relative_to(own) for own in places)]
+
 
 class Job(NamedTuple):
     """One unit of a command's work: the path of an input image or scan, and the path of its output."""
@@ -49,6 +55,25 @@ class Job(NamedTuple):
     def sources(self) -> list[Path]:
         """The paths of all the input's files; a BART .cfl/.hdr pair is given by its .cfl file."""
         return [find_data_file(self.source), *self.others]
+
+    def list_names(self, geometry: Geometry, picture: Picture | None = None) -> list[Path]:
+        """List every file that the output and any map will take, such as one for each page, and raise if they clash."""
+        names = list(choose_format(self.target, geometry, picture).names(self.target, geometry, picture))
+        if (path := self.uncertainty) is None:
+            return names
+        maps = list(choose_format(path, geometry).names(path, geometry, None))
+        require_apart(names, maps)
+        return names + maps
+
+
+def require_apart(outputs: Sequence[Path], maps: Sequence[Path]) -> None:
+    """Raise if a map and an output would be one file, or if one would lie inside the other's Zarr store."""
+    for these, those in [(maps, outputs), (outputs, maps)]:
+        taken = set(map(locate, those))
+        for path in these:
+            entry = locate(path)
+            if not taken.isdisjoint([entry, *entry.parents]):
+                raise FileError(path, "is also the output, or shares its store; name another place for uncertainty=")
 
 
 class Batch(NamedTuple):
@@ -81,10 +106,7 @@ def find_jobs(
 
     if not is_folder(source):
         return [Job(source, name_output(source, source.parent) if is_folder(target) else target)]
-    files = list_files(source)
-    for written in (own.resolve() for own in (target, request.uncertainty) if own is not None):
-        if source.resolve() in written.parents and (written == target.resolve() or is_folder(written)):
-            files = [path for path in files if not path.resolve().is_relative_to(written)]
+    files = request.drop_written(list_files(source))
     inputs = [path for path in files if reads(path)]
     headers = {find_header_file(path) for path in inputs if path.suffix.lower() == ".cfl"}
     skipped = [str(path.relative_to(source)) for path in sorted(set(files) - set(inputs) - headers)]
@@ -106,12 +128,7 @@ def plan_scans(request: Request, pipeline: Any, jobs: list[Job]) -> Batch:
     def process(job: Job, guard: Guard, parts: Parts) -> Picture:
         # An unknown format is refused before the scan is read.
         choose_format(job.target)
-
-        def check(geometry: Geometry) -> None:
-            for target in job.targets:
-                guard.check(choose_format(target, geometry).names(target, geometry, None))
-
-        return pipeline(job.source, check, parts)
+        return pipeline(job.source, lambda geometry: guard.check(job.list_names(geometry)), parts)
 
     # A raw scan is replaced only if it is named itself, and not by way of its folder.
     in_place = is_same_path(find_data_file(request.input), request.output) and not is_folder(request.input)

@@ -210,6 +210,8 @@ class Options:
         from torchpdhg.files.images import choose_format
         from torchpdhg.storage.writing import require_writable
 
+        if not isinstance(self.uncertainty, (str, os.PathLike, type(None))):
+            raise TypeError(f"uncertainty= names a file, not {self.uncertainty!r}; for the map alone, pass samples=")
         if self.sample_count:
             self.make_settings(**more)
         if self.map_path is not None:

@@ -3,12 +3,19 @@
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from torchpdhg.files.formats import find_format
+import numpy as np
+
+from torchpdhg.files.bitmaps import holds_16_bits
+from torchpdhg.files.formats import ZARR, find_format
 from torchpdhg.files.images import choose_format, write
 from torchpdhg.files.picture import Picture, find_value_range, quantise
-from torchpdhg.storage.reading import FileError, is_folder
+from torchpdhg.storage.reading import FileError, is_folder, spool
 from torchpdhg.workflow.jobs import Job, Request
+
+# ImageJ's fields for the range that it shows, and for the function that turns stored values into units.
+IMAGEJ_SCALES = ("min", "max", "Ranges", "cf", "c0", "c1", "c2", "c3", "c4", "vunit")
 
 
 def name_maps(request: Request, jobs: list[Job]) -> list[Job]:
@@ -30,15 +37,41 @@ def name_maps(request: Request, jobs: list[Job]) -> list[Job]:
     return [job._replace(uncertainty=name(job.target)) for job in jobs]
 
 
+def make_blank_map(picture: Picture, folder: Path | None) -> Picture:
+    """Allocate a picture's map, with its geometry but nothing that says how its values are to be read or shown."""
+    is_double = picture.dtype in (np.float64, np.complex128)
+    stored = spool((*picture.geometry.shape, picture.channels), np.float64 if is_double else np.float32, folder)
+    header = _strip_header(picture)
+    plain = replace(picture, alpha=False, cmyk=False, palette=None, profile=None, window=None, header=header)
+    kind = "" if header is None else picture.format
+    return replace(plain, stored=stored, format=kind, padding=picture.missing_value, widened=True)
+
+
+def _strip_header(picture: Picture) -> Any:
+    """Copy a header without its scales and windows, or give None if `Geometry` holds all that a map needs of it."""
+    header = picture.header
+    if picture.format == "TIFF":
+        return header._replace(metadata={key: own for key, own in header.metadata.items() if key not in IMAGEJ_SCALES})
+    if picture.format == ZARR.name and header is not None:
+        return {key: own for key, own in header[0].items() if key != "omero"}, header[1]
+    if picture.format == "NIfTI":
+        (image := type(header)(header.dataobj, None, header.header)).header.set_intent("none")
+        return image
+    return None if picture.format in ("DICOM", "PNG") else header
+
+
 def attach_map(result: Picture, deviations: Picture | None) -> Picture:
     """Give a result its map, of which only the pixels, in the result's own values, are set so far."""
     if deviations is None:
         return result
-    # The scale and the window in a DICOM header would clip the map.
-    header = {"format": "", "header": None} if result.format == "DICOM" else {}
     history = f"{result.history} standard deviation"
-    own = replace(deviations, full_scale=1, window=None, profile=None, history=history, sources=result.sources)
-    return replace(result, uncertainty=replace(own, **header))  # type: ignore[arg-type]
+    return replace(result, uncertainty=replace(deviations, full_scale=1, history=history, sources=result.sources))
+
+
+def require_channels(path: Path, picture: Picture) -> None:
+    """Refuse, before any work, a format for the map that cannot hold a value for each of the picture's channels."""
+    if picture.channels not in (1, 3) and not choose_format(path).floats:
+        raise FileError(path, f"{path.suffix.lower()} cannot hold {picture.channels} channels; write .tif or .npy")
 
 
 def convert_map(path: Path, result: Picture) -> Picture:
@@ -48,7 +81,7 @@ def convert_map(path: Path, result: Picture) -> Picture:
     entry = choose_format(path, deviations.geometry)
     if entry.floats or (entry.name == "DICOM" and deviations.channels == 1):
         return deviations
-    if result.full_scale > 1:
+    if result.full_scale == 255 or (result.full_scale == 65535 and holds_16_bits(entry.name, deviations)):
         return replace(deviations, stored=quantise(deviations.stored, result.dtype, 1), full_scale=result.full_scale)
     top = find_value_range(deviations)[1] or 1.0
     warnings.warn(f"{path}: shows 0 as black and {top:.3g} as white; .tif or .npy would keep the units", stacklevel=1)
