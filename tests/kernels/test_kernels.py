@@ -338,3 +338,10 @@ def test_tgv_stops_alike_on_the_sums_of_the_kernel(weight, options, monkeypatch)
     monkeypatch.setattr("torchpdhg.solvers.fused.tv.LEAST_SUMMED", 1)
     summed, names = solve(), ("x", "iterations", "status_code", "certified", "objective", "gap", "dual_residual")
     assert_close(*({name: getattr(each, name) for name in names} for each in (summed, plain)))
+
+
+@pytest.mark.parametrize("width", [3, 16, 41])
+def test_complex_rows_of_any_length_enter_and_leave_the_kernel(width):
+    y = torch.randn(2, 1, 5, width, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    fused, plain = (pdhg.denoise(y, 0.3, tol=0, max_iter=12, backend=backend) for backend in ("fused", "torch"))
+    assert_close((fused.x, fused.y), (plain.x, plain.y))

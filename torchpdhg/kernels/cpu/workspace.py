@@ -245,10 +245,47 @@ def _cast_pointer(_: Any, address: Any, like: Any) -> Any:
 pointer: Any = intrinsic(_cast_pointer)
 
 
+def _type_pairs(_: Any, pairs: Any, real: Any, imaginary: Any, width: Any, store: Any) -> Any:
+    """Split a row of complex numbers into its parts, or with `store` join them; return how many whole vectors held."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        *rows, width, store = arguments
+        lanes = 8 * get_vector_bytes() // pairs.dtype.bitwidth
+        kind, order = ir.VectorType(context.get_value_type(pairs.dtype), lanes), ir.VectorType(ir.IntType(32), lanes)
+        whole, joined = builder.and_(width, width.type(-lanes)), [n // 2 + n % 2 * lanes for n in range(2 * lanes)]
+        for joins, indices in [(True, joined), (False, [*range(0, 2 * lanes, 2), *range(1, 2 * lanes, 2)])]:
+            with (
+                builder.if_then(builder.icmp_unsigned("==", store, store.type(joins))),
+                cgutils.for_range_slice(builder, width.type(0), whole, width.type(lanes)) as (column, _),
+            ):
+                twice = builder.add(column, column)
+                starts = twice, builder.add(twice, width.type(lanes)), column, column
+                places = [
+                    builder.bitcast(builder.gep(row, [start]), kind.as_pointer())
+                    for row, start in zip([rows[0], *rows], starts, strict=True)
+                ]
+                sources, targets = (places[2:], places[:2]) if joins else (places[:2], places[2:])
+                values = [builder.load(source, align=4) for source in sources]
+                for target, part in zip(targets, (indices[:lanes], indices[lanes:]), strict=True):
+                    builder.store(builder.shuffle_vector(*values, order(part)), target, align=4)
+        return whole
+
+    return types.intp(pairs, real, imaginary, types.intp, types.boolean), emit
+
+
+_move_pairs: Any = intrinsic(_type_pairs)
+
+
 @njit(**OPTIONS)
 def _is_pair(table: Any, field: int, size: int) -> bool:
     """Whether a field of a table and the next are the real and imaginary parts of one tensor."""
-    return 0 <= field < table.shape[0] - 1 and table[field + 1, 0] - table[field, 0] == size
+    if not 0 <= field < table.shape[0] - 1 or table[field + 1, 0] - table[field, 0] != size:
+        return False
+    # The alignment keeps a field from being paired with both its neighbours.
+    same = table[field, 0] % (2 * size) == 0
+    for axis in range(1, table.shape[1]):
+        same = same and table[field, axis] == table[field + 1, axis]
+    return same
 
 
 @njit(**OPTIONS)
@@ -270,12 +307,14 @@ def transfer(table: Any, work: Any, offset: int, pitch: int, width: int, where: 
             source, target = (ours, theirs) if store else (theirs, ours)
             for column in range(width):
                 target[column] = source[column]
-        elif store and stride == 2 and _is_pair(table, field, size):
-            # The two parts of complex numbers are joined in one loop, which vectorises.
+        elif stride == 2 and _is_pair(table, field, size):
             other = pointer(np.int64(work.ctypes.data) + (offset + (field + 1) * pitch + PAD) * size, work)
-            for column in range(width):
-                theirs[2 * column], theirs[2 * column + 1] = ours[column], other[column]
-        elif store and stride == 2 and _is_pair(table, field - 1, size):
+            for column in range(_move_pairs(theirs, ours, other, width, store), width):
+                if store:
+                    theirs[2 * column], theirs[2 * column + 1] = ours[column], other[column]
+                else:
+                    ours[column], other[column] = theirs[2 * column], theirs[2 * column + 1]
+        elif stride == 2 and _is_pair(table, field - 1, size):
             continue
         elif store:
             for column in range(width):
