@@ -14,13 +14,13 @@ from benchmarks import bart, mri_cases, scans
 from benchmarks.common import table
 from torchpdhg.operators import Sense
 
-# The quickest settings that a search found for BART to come within 0.1 dB of our picture, or of its own best.
+# The quickest settings that a coarse search found for BART to come within 0.1 dB of our picture, or of its own best.
 TUNED = {
-    "Volume": "-R T:7:0:0.0013 -u 0.01 -C 5 -i 16",
-    "espirit_brain_8ch": "-R T:3:0:0.002 -u 0.01 -C 5 -i 19",
-    "pvdamp_brain_8ch": "-R T:3:0:0.001 -u 0.01 -C 5 -i 21",
-    "Radial": "-R T:3:0:0.0014 -u 0.015 -C 5 -i 30",
-    "Cine": "-R T:3:0:0.001 -R T:1024:0:0.006 -u 0.03 -C 5 -i 35",
+    "Volume": "-R T:7:0:0.0013 -u 0.01 -C 5 -i 23",
+    "espirit_brain_8ch": "-R T:3:0:0.0017 -u 0.01 -C 5 -i 28",
+    "pvdamp_brain_8ch": "-R T:3:0:0.0004 -u 0.003 -C 5 -i 28",
+    "Radial": "-R T:3:0:0.0014 -u 0.015 -C 5 -i 32",
+    "Cine": "-R T:3:0:0.001 -R T:1024:0:0.006 -u 0.03 -C 5 -i 30",
 }
 
 
