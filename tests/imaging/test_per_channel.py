@@ -1,6 +1,7 @@
 """With `per_channel=True`, each channel gets what it would get as a grey image."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -46,6 +47,37 @@ def test_each_channel_gets_its_own_default_weight(name):
     assert_close(solution.noise[0], torch.cat([each.noise for each in alone]))
     for again in ({"weight": solution.weight}, {"noise": solution.noise}):
         assert_close(CALLS[name](y, per_channel=True, tol=0, max_iter=2, **again).x, solution.x)
+
+
+@pytest.mark.parametrize("name", ["denoise", "inpaint", "deblur"])
+def test_a_list_of_noise_levels_means_the_channels(name):
+    y, levels = rand(2, 2, 12, 13), torch.tensor([0.05, 0.2]).double()
+    solve = partial(CALLS[name], per_channel=True, tol=0, max_iter=1, backend="torch")
+    assert_close(solve(y, noise=levels).noise, levels.expand(2, 2))
+    assert_close(solve(y[0], noise=levels.tolist()).noise, levels[None])
+    for shape in [(2, 1), (2, 1, 1, 1)]:
+        assert_close(solve(y, noise=levels.view(shape)).noise, levels[:, None].expand(2, 2))
+    with pytest.raises(ValueError, match=r"per_channel=True, noise has shape \(3,\)"):
+        solve(y, noise=[0.1, 0.2, 0.3])
+
+
+@pytest.mark.parametrize("per_channel", [False, True])
+@pytest.mark.parametrize(("regularizer", "name"), [("tgv", "tgv_ratio"), ("tv_wavelet", "wavelet_ratio")])
+def test_a_list_of_ratios_is_read_as_one_of_weights(regularizer, name, per_channel):
+    # The width is that of the lists too.
+    y, weights, ratios = rand(8, 8, 8, 8), 0.02 + 0.1 * rand(8), 0.1 + rand(8)
+    steps = {"method": "chambolle_pock", "tau": 0.2, "sigma": 0.2, "tol": 0, "max_iter": 5, "backend": "torch"}
+    solve = partial(pdhg.denoise, regularizer=regularizer, per_channel=per_channel, **steps)
+    first = (slice(None), slice(1)) if per_channel else slice(1)
+    alone = solve(y[first], float(weights[0]), **{name: float(ratios[0])})
+    assert_close(solve(y, weights, **{name: ratios}).x[first], alone.x)
+
+
+def test_the_weights_of_a_batch_with_two_borders_are_not_a_list(monkeypatch):
+    y = rand(2, 2, 16, 16)
+    monkeypatch.setattr("torchpdhg.imaging.deblurring.find_cropped", lambda *_: torch.tensor([True, False]))
+    options = {"per_channel": True, "tol": 0, "max_iter": 1, "backend": "torch"}
+    assert pdhg.deblur(y, KERNEL, noise=pdhg.estimate_noise(y), **options).weight.shape == (2, 1, 1, 1)
 
 
 def test_noise_that_channels_share_does_not_turn_them():

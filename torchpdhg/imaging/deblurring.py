@@ -108,7 +108,7 @@ def deblur(
         as_given=as_given,
         as_stack=weight is None and settings.name is not None,
         nonnegative="bounds" not in options,
-    )
+    ).spread_noise()
     solution = _restore_each_border(problem, weight, as_given) if padding is None else restore(problem, weight)
     return solution if back is None else _permute(solution, back)
 
@@ -139,6 +139,9 @@ def _restore_each_border(problem: "DeblurringProblem", weight: Any, as_given: bo
         part, own = problem.select(chosen, weight)
         part.settings = part.settings.for_part(free)
         solution = restore(part.free_border() if free else part, own)
+        if weight is None and settings.per_channel and y.shape[1] > 1 and solution.weight.ndim == 1:
+            # A part of one sample gives a list, which in the whole batch would mean the channels.
+            solution = replace(solution, weight=tree.spread(solution.weight, part.y))
         # The two borders have variables of different shapes.
         solution = replace(solution, y=None, tau=None, sigma=None, uncropped=None, lifted_dual=None)
         solutions.append(_take_samples(solution, (chosen.cumsum(0) - 1).relu(), len(part.y)))

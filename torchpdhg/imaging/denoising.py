@@ -73,7 +73,9 @@ def denoise(
 
 def solve_denoising(y: Any, weight: Any, settings: Settings) -> Solution:
     """Denoise an image tensor or a sharded `DTensor` with the regularizer and solver options in `settings`."""
-    return denoise_sharded(y, weight, settings) if is_sharded(y) else restore(DenoisingProblem(y, settings), weight)
+    if is_sharded(y):
+        return denoise_sharded(y, weight, settings)
+    return restore(DenoisingProblem(y, settings).spread_noise(), weight)
 
 
 @wrap_solver_call
@@ -101,7 +103,7 @@ def inpaint(
     settings = parse_settings(
         "inpaint", options, regularizer=regularizer, fidelity=fidelity, ndim=ndim, boundary=boundary, noise=noise
     )
-    return restore(InpaintingProblem(y, mask, settings), weight)
+    return restore(InpaintingProblem(y, mask, settings).spread_noise(), weight)
 
 
 class InpaintingProblem(Inverse):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchpdhg import estimation
 from torchpdhg.core import tree
-from torchpdhg.core.checks import require_nonnegative
+from torchpdhg.core.checks import as_tensor, require_broadcast, require_nonnegative
 from torchpdhg.core.devices import use_full_precision
 from torchpdhg.core.layout import Images
 from torchpdhg.core.module import get_kind
@@ -161,6 +161,21 @@ class Inverse:
     def split_channels(self, settings: Settings) -> "Inverse | None":
         """State the problem with each channel as a sample and these `settings`, or give None if A may mix channels."""
         return None
+
+    def spread_noise(self) -> Self:
+        """Under `per_channel`, expand the stated noise levels to (B, C), for a problem that has `split_channels`.
+
+        A list then means the channels, as one of weights does.
+        """
+        settings, sizes = self.settings, self.images.data.shape[:2]
+        apart = settings.per_channel and sizes[1] > 1 and isinstance(settings.fidelity, str)
+        if not apart or (noise := settings.noise) is None or is_number(noise) or isinstance(noise, Noise):
+            return self
+        levels = as_tensor(noise, "noise")
+        # The shape of `Solution.weight` is taken too.
+        levels = levels.squeeze(tuple(range(-settings.ndim, 0))) if levels.ndim > 2 else levels
+        require_broadcast(levels, "with per_channel=True, noise", tuple(sizes), "the samples and channels")
+        return self.replace(settings=settings._replace(noise=levels.expand(sizes)))
 
     @property
     def is_least_squares(self) -> bool:

@@ -71,6 +71,14 @@ def lay_along_channels(images: Images, value: Any, settings: Settings, name: str
     return tensor.reshape(-1, *[1] * settings.ndim)
 
 
+def _scale_by_ratio(images: Images, weight: Weight, settings: Settings, name: str) -> Weight:
+    """Multiply a weight by the ratio that `settings` holds under `name`, which may be a list as a weight may."""
+    ratio = getattr(settings, name)
+    if is_number(ratio) or getattr(ratio, "ndim", None) == 0:
+        return weight * ratio
+    return weight * images.weight(lay_along_channels(images, ratio, settings, name), name)
+
+
 def _differs_inside_norm(weight: Weight | None, axes: range, images: Images) -> bool:
     """Whether a weight differs between the directions or the channels that share a norm over the gradient's `axes`."""
     shape = getattr(weight, "shape", ())
@@ -133,8 +141,9 @@ def _build_tgv(images: Images, weight: Weight, settings: Settings) -> Terms:
     from torchpdhg.functions import L21, SeparableSum
     from torchpdhg.operators.block import SecondOrder
 
-    aligned, axes = align_with_bands(images, weight), _list_norm_axes(images, settings, weight)
-    g = SeparableSum(L21(aligned, axes), L21(aligned * settings.tgv_ratio, axes))
+    second = _scale_by_ratio(images, weight, settings, "tgv_ratio")
+    axes = _list_norm_axes(images, settings, second)
+    g = SeparableSum(L21(align_with_bands(images, weight), axes), L21(align_with_bands(images, second), axes))
     return g, SecondOrder(settings.ndim, settings.boundary, settings.spacing)
 
 
@@ -161,7 +170,7 @@ def _build_tv_wavelet(images: Images, weight: Weight, settings: Settings) -> Ter
     from torchpdhg.functions import L21, SeparableSum
     from torchpdhg.operators import Stack
 
-    sparsity, wavelet = _build_wavelet(images, weight * settings.wavelet_ratio, settings)
+    sparsity, wavelet = _build_wavelet(images, _scale_by_ratio(images, weight, settings, "wavelet_ratio"), settings)
     variation = L21(align_with_bands(images, weight), _list_norm_axes(images, settings))
     return SeparableSum(variation, sparsity), Stack(_make_gradient(settings), wavelet)
 
