@@ -12,6 +12,7 @@ from tests.support.references import COMPLEX, blocks, rand, randn
 from tests.support.volumes import gaussian
 from torchpdhg.core import slabs
 from torchpdhg.functions import L1, L21, Bounded, Box, LeastSquares, Linear, SquaredL2
+from torchpdhg.mri.options import MRIOptions
 from torchpdhg.operators import Convolution, Custom, Gradient, Identity, Matrix, SecondDifference
 from torchpdhg.solvers import driver, plan
 
@@ -35,6 +36,13 @@ def test_sweep(seed):
     result = sweep.check(seed)
     assert not result.fault, result
     assert result.status == result.expected or not result.double, result
+
+
+@pytest.mark.parametrize("seed", [15, 127])
+def test_mri_meets_its_own_default_tolerance_as_the_sweep_asks(seed):
+    result = sweep.check(seed, tol=MRIOptions.TOL)
+    assert (result.family, result.status) == ("mri", "optimal")
+    assert result.error <= 10 * MRIOptions.TOL
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -229,7 +229,9 @@ def imaging(draw, kind):
         # The model leaves out the unitary transform along the fully sampled axis, which keeps its matrix sparse.
         lines = sparse.kron(sparse.eye_array(shape[0]), sparse.csr_array(mask[:, None] * spectrum(np.eye(shape[1]), 0)))
         A = sparse.vstack([lines * coil.ravel() for coil in maps])
-        call, options = partial(tp.reconstruct_mri, mask=torch.as_tensor(mask), maps=t(maps)), {"regularizer": name}
+        # MRI's own default is looser, and would hide faults of the estimate.
+        call = partial(tp.reconstruct_mri, mask=torch.as_tensor(mask), maps=t(maps), tol=TOL)
+        options = {"regularizer": name}
     A = sparse.csr_array(A)
     seen = abs(A).sum(1) > 0
     noise = draw.normal(len(seen)) + (1j * draw.normal(len(seen)) if kind == "mri" else 0)
