@@ -10,6 +10,7 @@ import torchpdhg as pdhg
 from tests.support.cone_scans import BALLS, BEAM, DETECTORS, TRUTH, scan
 from tests.support.sinograms import turn
 from tests.support.volumes import relative_error, voxels
+from torchpdhg.kernels import threads
 from torchpdhg.kernels.cones import CONES
 from torchpdhg.operators import ConeBeam, Radon, check_adjoint
 
@@ -89,3 +90,12 @@ def test_norm_gradients_and_saving(tilt, tmp_path):
 def test_impossible_geometry(change, message):
     with pytest.raises(ValueError, match=message):
         ConeBeam(turn(4), TRUTH.shape, **BEAM | change)
+
+
+def test_back_projection_of_fine_rows_does_not_depend_on_the_threads(monkeypatch):
+    beam = {"detector_shape": (40, 19), "detector_pixel": (0.7, 4.0), "centre_slice": 9.37}
+    A = ConeBeam(torch.arange(7.0), (20, 17, 19), source_distance=18.0, detector_distance=60.0, **beam)
+    y = torch.randn(1, 7, 40, 19, generator=torch.Generator().manual_seed(0))
+    alone = A.H(y)
+    monkeypatch.setattr(threads, "count_threads", lambda _: 3)
+    assert_close(A.H(y), alone, atol=0, rtol=0)

@@ -114,13 +114,15 @@ def _load_rows(sums: Any, at: int, sizes: Any, row: int) -> Any:
 
 
 @_part
-def _write(volume: Any, step: int, count: int, spare: Any, sums: Any, at: int, sizes: Any, levels: Any) -> None:
+def _write(
+    volume: Any, step: int, count: int, spare: Any, sums: Any, at: int, sizes: Any, levels: Any, spacings: Any
+) -> None:
     """Back-project one detector column into the voxel columns that its rays cross, which `spare` lists.
 
-    This is the transpose of `_read`. Each voxel gathers from the rays that pass within one voxel of it.
+    This is the transpose of `_read`. Each voxel gathers from the rays that pass within one voxel of it. `spacings`
+    bounds those of the columns.
     """
-    (places, notes, lanes), real = spare, volume.dtype.type
-    least, most = _bound_spacings(notes, count)
+    (places, notes, lanes), (least, most), real = spare, spacings, volume.dtype.type
     used, reach = int(min((WINDOW - 4 - SLACK) * least + 1, LANES)), math.ceil(1 / least)
     below, above = -levels[1], sizes[1] - 1 - levels[1]
     first = math.floor(max(levels[0] + min(below * least, below * most), 0))
@@ -188,9 +190,13 @@ def _scatter(volume: Any, rays: Any, sums: Any, sizes: Any, sideways: int, spare
             for column in range(len(rays)):
                 ray = rays[column]
                 if ray[SIDEWAYS] == sideways and _is_in_tile(ray, band, tile, width, tiles):
-                    count, step = _cross(ray, volume.shape, max(band, low), min(band + BAND, high), spare)
+                    # The bounds decide the rounding, so they are the whole band's even if threads share it.
+                    count, step = _cross(ray, volume.shape, band, band + BAND, spare)
+                    spacings, levels = _bound_spacings(spare[1], count), (ray[SLICE], ray[ROW])
+                    if band < low or high < band + BAND:
+                        count, step = _cross(ray, volume.shape, max(band, low), min(band + BAND, high), spare)
                     if count:
-                        _write(volume, step, count, spare, sums, column * sums.shape[1], sizes, (ray[SLICE], ray[ROW]))
+                        _write(volume, step, count, spare, sums, column * sums.shape[1], sizes, levels, spacings)
 
 
 @_kernel
