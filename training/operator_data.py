@@ -22,6 +22,7 @@ from torchpdhg.operators import Convolution, Custom, Downsample, Identity, Linea
 from torchpdhg.operators.custom import as_operator, find_leaves, join_measurements
 from torchpdhg.operators.fourier import crop_or_pad
 from torchpdhg.operators.simplify import prepare_operator
+from torchpdhg.problems.plug_and_play import is_denoiser
 from torchpdhg.training.data import Draw, Example, Examples, Random
 from torchpdhg.training.image_data import ImageData
 from torchpdhg.training.learned_operators import make_parameters, require_registered, require_used
@@ -33,8 +34,8 @@ from torchpdhg.training.self_supervision import METHODS, draw_held_out, hide_mea
 SAMPLED_FILES, SAMPLED_NOISE = 64, 8
 # A teacher's answer is this share of the target, from the least noise that the shipped denoisers were made for.
 TEACHER_SHARE, LEAST_TAUGHT = 0.8, 5 / 255
-# How often each problem is drawn, unless `tasks` says.
-SHARES = {"denoise": 0.48, "motion": 0.12, "defocus": 0.04, "enlarge": 0.11, "inpaint": 0.11, "mri": 0.08, "ct": 0.06}
+# How often each problem is drawn. The shipped regularizer was trained with these.
+SHARES = {"denoise": 0.38, "motion": 0.32, "defocus": 0.03, "enlarge": 0.09, "inpaint": 0.08, "mri": 0.06, "ct": 0.04}
 # Every factor of enlarging divides this.
 MULTIPLE = 12
 # The error of a good answer to an ill-posed problem with no noise, by which its loss is weighted.
@@ -300,7 +301,7 @@ class InverseData(ImageData):
         noise: Lowest and highest noise level, out of 255. It is drawn evenly for denoising, and otherwise evenly in its
             logarithm, up to half of the highest.
         teacher: The name or file of a `Denoiser`. Its answer is then most of the target of each denoising step. Unlike
-            the clean image it holds nothing that the noise has hidden, so far fewer steps are needed.
+            the clean image it holds nothing that the noise has hidden, so the gradients are less noisy.
     """
 
     _models = (LearnedRegularizer,)
@@ -317,7 +318,9 @@ class InverseData(ImageData):
         super().__init__(patch_size, **options)
         require_choice(self.ndim, (2,), "ndim of InverseData")
         self.tasks, self.noise = SHARES if tasks is None else tasks, noise
-        self.teacher, self._teacher = teacher, None if teacher is None else load(teacher)
+        self._teacher = None if teacher is None else load(teacher)
+        if self._teacher is not None and not is_denoiser(self._teacher):
+            raise ValueError(f"teacher must be a Denoiser, such as denoise-lpd, not a {type(self._teacher).__name__}")
         for name in self.tasks:
             require_choice(name, list(OPERATORS), "each key of tasks")
         if min(self.tasks.values(), default=0) < 0 or not sum(self.tasks.values()) > 0:

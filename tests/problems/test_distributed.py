@@ -163,6 +163,16 @@ def check_blocks_of_coils():
         assert (joined(sharded(ours.x, 0, [1] + [0] * (distributed.get_world_size() - 1))) == ours.x).all()
 
 
+def check_blocks_with_samples():
+    torch.manual_seed(0)
+    gains = 0.5 + torch.rand(4, 12, 12)
+    y, own = gains * steps(1, 1, 12, 12), sharded(gains, 0).to_local()
+    torch.manual_seed(distributed.get_rank())
+    A = Custom(lambda x: own * x, lambda y: (own * y).sum(1, keepdim=True))
+    samples = pdhg.reconstruct(A, sharded(y, 1), 0.05, regularizer="learned", samples=2).samples
+    assert (joined(sharded(samples, 0, [2] + [0] * (distributed.get_world_size() - 1))) == samples).all()
+
+
 def check_blocks_of_views_with_gradients():
     gains = (0.5 + torch.rand(4, 12, 12, dtype=torch.float64)).requires_grad_()
     y, weight = steps(1, 4, 12, 12, dtype=torch.float64).requires_grad_(), torch.tensor(0.1, requires_grad=True)

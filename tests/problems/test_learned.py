@@ -249,6 +249,17 @@ def test_the_network_gives_the_same_in_strips(monkeypatch, memory):
     assert_close(run_two_rounds(), whole, atol=1e-10, rtol=0)
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_mixed_precision_keeps_the_gradient_at_faint_noise(dtype):
+    model, clean = LearnedRegularizer(width=8, rounds=2, memory=True), blocks(24, 24, 0).float()[None, None]
+    y, slopes = noisy(clean, 0.002), []
+    for enabled in (False, True):
+        with torch.autocast("cpu", dtype, enabled):
+            x = model(y, noise=0.002)
+        slopes += torch.autograd.grad((x - clean).norm(), model.network.direct.weight)
+    assert (slopes[1] - slopes[0]).norm() < 0.1 * slopes[0].norm()
+
+
 def test_a_weight_map_smooths_where_it_is_large():
     y, weight = noisy(torch.zeros(32, 32), 0.1), torch.where(torch.arange(32) < 16, 0.002, 0.2).expand(32, 32)
     x = pdhg.denoise(y, weight, regularizer="learned").x

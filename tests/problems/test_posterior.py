@@ -78,6 +78,21 @@ def test_intervals_cover_the_truth(task):
     assert covered[solution.std > solution.std.quantile(0.9)].float().mean() > 0.75
 
 
+@pytest.mark.parametrize("kind", ["smoothed", "photons", "a weight map"])
+def test_intervals_follow_noise_that_is_not_white(kind):
+    clean, weight = camera(128), None
+    if kind == "smoothed":
+        y = clean + Convolution(torch.outer(*[torch.tensor([1.0, 2, 1]) / 4] * 2))(0.2 * torch.randn_like(clean))
+    elif kind == "photons":
+        y = torch.poisson(40 * clean) / 40
+    else:
+        weight = torch.where(torch.arange(128) < 64, 0.03, 0.1).expand_as(clean)
+        y = clean + weight * torch.randn_like(clean)
+    solution = denoise(y, weight, samples=16, seed=0)
+    for half in ((solution.x - clean).abs() <= 1.645 * solution.std).chunk(2, -1):
+        assert 0.83 < half.float().mean() < 0.97
+
+
 def test_a_seed_repeats_the_samples_and_they_leave_the_rest_alone():
     y = noisy(camera(24)[0, 0], 0.1).requires_grad_()
     plain, state = denoise(y), torch.get_rng_state()
@@ -110,19 +125,22 @@ def scan(side=32, frames=()):
 
 def build_calls():
     (kspace, named), image, series = scan(), camera(32), scan(frames=(3,))[0]
-    wide = Convolution(SHAKE)(camera(48))[..., 8:-8, 8:-8]
+    crop, wide = camera(64)[..., 8:-8, 8:-8], Convolution(SHAKE)(camera(64))[..., 8:-8, 8:-8]
     angles, points = turn(36), pdhg.mri.radial_trajectory((32, 32), 20)
-    rays = torch.stack([Radon(angles, 24, centre=centre)(ellipses(24).float()) for centre in (17, 18.5, 17)])
+    rays = torch.stack([Radon(angles, 24, detectors=32, centre=at)(ellipses(24).float()) for at in (14, 17, 14)])
     spokes = pdhg.operators.NUFFT(points, (32, 32))(image.to(torch.complex64))
+    head, pair = torch.as_tensor(phantom(32, 32)), noisy(torch.cat([wide, Convolution(SHAKE)(crop)]), 0.005)
     return {
-        "a volume": partial(pdhg.denoise, noisy(image.expand(2, 1, 3, 32, 32), 0.1), ndim=3),
-        "noise that grows": partial(pdhg.denoise, torch.poisson(20 * camera(64))),
-        "mixed borders": partial(pdhg.deblur, noisy(torch.cat([wide, Convolution(SHAKE)(image)]), 0.005), SHAKE),
-        "another method": partial(pdhg.denoise, noisy(image, 0.1), method="condat_vu"),
-        "mri": partial(pdhg.reconstruct_mri, kspace[0], **named),
-        "radial mri": partial(pdhg.reconstruct_mri, noisy(spokes, 0.02), trajectory=points, shape=(32, 32)),
-        "a series": partial(pdhg.reconstruct_dynamic_mri, series, **named),
-        "ct with two axes": partial(pdhg.reconstruct_ct, noisy(rays, 0.05)[None], angles=angles, size=24),
+        "a volume": (image, partial(pdhg.denoise, noisy(image.expand(2, 1, 3, 32, 32), 0.1), ndim=3)),
+        "mixed borders": (crop, partial(pdhg.deblur, pair, SHAKE)),
+        "another method": (image, partial(pdhg.denoise, noisy(image, 0.1), method="condat_vu")),
+        "mri": (head, partial(pdhg.reconstruct_mri, kspace[0], **named)),
+        "radial mri": (image, partial(pdhg.reconstruct_mri, noisy(spokes, 0.02), trajectory=points, shape=(32, 32))),
+        "a series": (head, partial(pdhg.reconstruct_dynamic_mri, series, **named)),
+        "ct with two axes": (
+            ellipses(24),
+            partial(pdhg.reconstruct_ct, noisy(rays, 0.3)[None], angles=angles, size=24),
+        ),
     }
 
 
@@ -132,7 +150,6 @@ def build_calls():
     [
         "mri",
         "a volume",
-        "noise that grows",
         "another method",
         "mixed borders",
         "radial mri",
@@ -141,10 +158,11 @@ def build_calls():
     ],
 )
 def test_each_problem_scatters_samples_round_its_answer(name):
-    solution = build_calls()[name](regularizer="learned", samples=8, seed=0)
+    truth, call = build_calls()[name]
+    solution = call(regularizer="learned", samples=8, seed=0)
     x, samples, std = solution.x, solution.samples, solution.std
     assert (samples.shape, samples.dtype, std.shape, std.dtype) == ((8, *x.shape), x.dtype, x.shape, x.real.dtype)
-    assert 1e-3 < std.norm() / x.norm() < 0.3
+    assert 0.5 < std.norm() / (x - truth).norm() < 2.5
     # The mean of eight is nearer by a factor of √8, if they are not clipped.
     assert (samples.mean(0) - x).norm() < (0.6 if "ct" in name else 0.42) * std.norm()
 

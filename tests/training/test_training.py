@@ -109,7 +109,7 @@ def test_a_new_regularizer_learns_and_its_file_is_a_prior(pictures, tmp_path):
     tasks = '--data.tasks={"denoise": 2, "motion": 1}'
     assert train(arguments("fit", "learned", tmp_path, "--trainer.max_steps=40", tasks, *small, *data)) == 0
     clean = blocks(40, 40, 0).float()
-    y, untrained = clean + 0.1 * torch.randn(40, 40), pdhg.nn.LearnedRegularizer(8, 3, 6, 2)
+    y, untrained = clean + 0.1 * torch.randn(40, 40), pdhg.nn.LearnedRegularizer(8, 3, 6, 2, memory=True)
     before, after = (pdhg.denoise(y, regularizer=each).x - clean for each in (untrained, tmp_path / "model.pt"))
     assert after.norm() < 0.9 * before.norm()
 
@@ -123,6 +123,23 @@ def test_each_task_of_a_regularizer_holds_the_noise_that_it_states(task, picture
     model = pdhg.load("learned").train()
     model(y, A, noise).abs().sum().backward()
     assert all(weight.grad.isfinite().all() and weight.grad.any() for weight in model.parameters())
+
+
+@pytest.mark.parametrize("split", ["train", "val"])
+def test_a_teacher_sets_most_of_the_target_in_training_alone(split, pictures):
+    def draw(**options):
+        data = InverseData(train_dir=str(pictures), patch_size=48, tasks={"denoise": 1}, noise=(20, 30), **options)
+        return data.on_after_batch_transfer(collate([data.examples(split)[0]]), 0)
+
+    plain, taught = draw(), draw(teacher="denoise-lpd")
+    (y, _, noise), clean = plain["inputs"], plain["target"]
+    error = pdhg.load("denoise-lpd")(y, noise) - clean
+    expected = 0.8 * (split == "train") * error
+    assert torch.equal(taught["inputs"][0], y)
+    # The teacher sees the image turned, which changes its answer a little.
+    assert (taught["target"] - clean - expected).norm() <= 0.5 * expected.norm()
+    with pytest.raises(ValueError, match="teacher must be a Denoiser"):
+        draw(teacher="learned")
 
 
 def test_a_regularizer_trains_on_ones_own_operator_and_names_wrong_data(pictures):

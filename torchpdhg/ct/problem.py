@@ -36,6 +36,7 @@ from torchpdhg.operators.radon import as_angles
 from torchpdhg.operators.simplify import prepare_operator
 from torchpdhg.problems.inverse import Context, DataTerm, Inverse
 from torchpdhg.problems.keywords import parse_settings
+from torchpdhg.problems.posterior import share_seed
 from torchpdhg.problems.priors import has_network
 from torchpdhg.problems.restoration import restore
 from torchpdhg.problems.settings import Settings
@@ -323,6 +324,7 @@ def reconstruct_cone_beam(
     with nullcontext() if ranks is None else ranks.fail_together():
         if ranks is not None:
             ranks.require_same_options(weight=weight, angles=f"{as_angles(angles).sum():.6g}", **options)
+            options = share_seed(options, ranks)
             projections = gather_shards(projections, ranks, axis, "projections", -3)[0]
         others = (*ConeScans.GEOMETRY, "angles", "flat", "shape")
         settings = parse_settings("reconstruct_cone_beam", {"ndim": 3} | options, others, FIDELITIES)

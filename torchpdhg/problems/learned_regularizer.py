@@ -298,9 +298,10 @@ class LearnedRegularizer(Module):
             rounds.append(x)
             return x, data.back_project_residual(x)
 
-        # Mixed precision speeds up the network in training. The solves cannot bear it.
-        mixed = self.training and y.dtype.to_real() == torch.float32 and torch.is_autocast_enabled(y.device.type)
-        narrow = torch.get_autocast_dtype(y.device.type) if mixed else None
+        # bfloat16 speeds up the network in training. The solves cannot bear it, nor the energies float16's range.
+        kind, single = y.device.type, y.dtype.to_real() == torch.float32
+        mixed = self.training and single and torch.is_autocast_enabled(kind)
+        narrow = torch.bfloat16 if mixed and torch.get_autocast_dtype(kind) == torch.bfloat16 else None
         with use_full_precision(y):
             data = Measured(A.specialised_for(like), y, like.detach(), 2)
             with torch.no_grad():

@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchpdhg.core import tree
+from torchpdhg.core.ranks import Ranks
 from torchpdhg.core.scalars import require_count
+from torchpdhg.estimation import Noise, adapt_to_grey, compute_white_level
 from torchpdhg.kernels.conjugate import advance_cg, solve_cg, start_cg
 from torchpdhg.operators.convolution import as_planes
 from torchpdhg.operators.custom import is_unmatched
@@ -45,6 +48,22 @@ def check_sampling(settings: Settings) -> None:
         raise ValueError("error bars need a Gaussian posterior, which leaves no room for another term; drop smooth=")
 
 
+def share_seed(options: dict[str, Any], ranks: Ranks) -> dict[str, Any]:
+    """Give a call's keywords one seed on all ranks if it draws samples, since they solve for each sample together."""
+    if options.get("samples") is None or options.get("seed") is not None:
+        return options
+    return options | {"seed": ranks.gather(int(torch.randint(2**31, (), device="cpu")))[0]}
+
+
+def measure_excess_noise(problem: Inverse, noise: Noise) -> Tensor:
+    """Compute how many times each sample's noise exceeds the level that a network is told, or 1 if it does not.
+
+    A network is told less than there is of smoothed noise, so that it spares the texture.
+    """
+    whole = compute_white_level(adapt_to_grey(noise, problem.y), None, network=True)
+    return tree.ratio(whole, problem.compute_white_level(noise), 1.0).clamp_min(1)
+
+
 @torch.no_grad()
 def draw_samples(problem: Inverse, objective: Round, x: Tensor, noise: Tensor, accuracy: float) -> Tensor:
     """Draw from the Gaussian with the mean x and the covariance noise²·H⁻¹, where H is the Hessian of `objective`.
@@ -63,7 +82,7 @@ def draw_samples(problem: Inverse, objective: Round, x: Tensor, noise: Tensor, a
             deviation = solve_cg(objective.apply_hessian, rhs, None, steps, 0.0, objective.precondition)
         else:
             deviation, steps = _solve_pilot(objective, rhs, accuracy, settings.solver.max_iter)
-        draw.copy_(images.restore(box.prox(tree.add_scaled(x, level, deviation), 1.0)))
+        draw.copy_(images.restore(box.prox(x + level * deviation, 1.0)))
     return draws.movedim(0, -1)
 
 
@@ -71,7 +90,9 @@ def _draw_right_sides(objective: Round, seed: int | None) -> Iterator[Tensor]:
     """Yield independent Gaussian images whose covariance is the Hessian of `objective`."""
     data, K = objective.data, objective.penalty.K
     # A seed gives the same numbers for every device.
-    generator, device = (None, data.y.device) if seed is None else (torch.Generator("cpu").manual_seed(seed), "cpu")
+    generator, device = (
+        (None, data.y.device) if seed is None else (torch.Generator("cpu").manual_seed(seed % 2**64), "cpu")
+    )
 
     def draw_white(shape: torch.Size, dtype: torch.dtype) -> Tensor:
         parts = torch.randn((*shape, 1 + dtype.is_complex), generator=generator, dtype=dtype.to_real(), device=device)

@@ -31,7 +31,7 @@ from torchpdhg.problems.inverse import Inverse, as_result, solve_in_layout
 from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, is_colour
 from torchpdhg.problems.nonlinear import restore_nonlinear
-from torchpdhg.problems.posterior import draw_samples
+from torchpdhg.problems.posterior import draw_samples, measure_excess_noise, share_seed
 from torchpdhg.problems.priors import Prior, build_prior, has_network
 from torchpdhg.problems.regularizers import lay_along_channels
 from torchpdhg.problems.settings import Settings
@@ -76,10 +76,12 @@ def restore(problem: Inverse, weight: Any = None) -> Solution:
             weight = (shaped if apart and len(chosen) > 1 else chosen).detach()
         else:
             shaped = images.weight(weight) if network else _align_weight(images, weight, settings)
+        excess: Any = 1.0
         if noise is not None and (described or settings.noise is None):
+            excess = measure_excess_noise(problem, noise) if settings.samples else excess
             problem = weigh_residuals(problem, noise, given)
         if isinstance(settings.regularizer, LearnedRegularizer):
-            solution = _solve_learned(problem, shaped)
+            solution = _solve_learned(problem, shaped, excess)
         elif network:
             solution = _run_plug_and_play(problem, shaped)
         else:
@@ -146,10 +148,11 @@ def _reject_outliers(problem: Inverse) -> Inverse:
     return problem.replace(settings=settings._replace(fidelity="l2"), inliers=kept)
 
 
-def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
+def _solve_learned(problem: Inverse, weight: Tensor | float, excess: Any) -> Solution:
     """Solve an inverse problem with a learned regularizer, as a sequence of reweighted convex subproblems.
 
-    Return the last subproblem's solution, with the iteration count of them all.
+    Return the last subproblem's solution, with the iteration count of them all. Any samples allow for `excess` times
+    the noise that the weight states.
     """
     settings, options, data = problem.settings, problem.settings.solver, problem.measured
     if settings.ndim < 2:
@@ -179,7 +182,10 @@ def _solve_learned(problem: Inverse, weight: Tensor | float) -> Solution:
         x = problem.get_uncropped(solution)
         if settings.samples and not later:
             accuracy = _choose_cg_limits(options.tol)[1]
-            draws = draw_samples(problem, Round(data, penalty), x, fit.noise, accuracy)
+            # A weight map states the noise at each pixel.
+            local = factor.squeeze(-3).sqrt() if isinstance(factor, Tensor) else factor
+            level = tree.spread(excess * fit.noise, x) * local
+            draws = draw_samples(problem, Round(data, penalty), x, level, accuracy)
             solutions[-1] = replace(solutions[-1], draws=draws)
         # Without bounds the two are equal at the solution, and the first is the more exact before it.
         return x, data.back_project_residual(x) if direct and settings.bounds is None else penalty.gradient(x)
@@ -372,6 +378,7 @@ def reconstruct(
         ranks, axis = get_sharding(y, "y")
         with ranks.fail_together():
             ranks.require_same_options(weight=weight, regularizer=regularizer, fidelity=fidelity, **options)
+            options = share_seed(options, ranks)
             whole, lengths = gather_shards(y, ranks, axis, "y", 1 - y.ndim)
             A = Distributed(as_operator(A, name="A"), ranks, axis, lengths)
             options |= {"regularizer": regularizer, "fidelity": fidelity, "ndim": ndim, "noise": noise}
