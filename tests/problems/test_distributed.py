@@ -212,7 +212,9 @@ CHECKS = [name for name in dir() if name.startswith("check_")]
 def test_across_ranks(ranks):
     # Three ranks have a middle one, and uneven shares, and so meet every case of layouts and gradients that two do.
     thorough = ("check_models_and_layouts", "check_gradients", "check_default_weights_counts_and_warm_starts")
-    left_out = thorough if ranks == 2 else ("check_a_volume_in_place", "check_blocks_of_coils")
+    left_out = (
+        thorough if ranks == 2 else ("check_a_volume_in_place", "check_blocks_of_coils", "check_blocks_with_samples")
+    )
     torchrun(ranks, "tests.support.ranks", __name__, *(name for name in CHECKS if name not in left_out))
 
 
