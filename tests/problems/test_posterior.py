@@ -68,6 +68,15 @@ def test_the_middle_of_a_hole_gets_its_whole_spread(monkeypatch):
     assert (usual - draw_middle()).norm() < 0.2 * usual.norm()
 
 
+def test_intervals_hold_inside_holes_and_need_some_data():
+    clean, lines = camera(), torch.arange(96) % 24 < 16
+    known = (lines[:, None] | lines).roll((-8, -8), (0, 1))
+    solution = pdhg.inpaint(clean, known, regularizer="learned", samples=8, seed=0, tol=1e-3)
+    assert 0.8 < ((solution.x - clean).abs() <= 1.645 * solution.std)[..., ~known].float().mean() < 0.97
+    with pytest.raises(ValueError, match="nothing of x is measured"):
+        pdhg.inpaint(clean, known & False, regularizer="learned", samples=2, seed=np.int64(1))
+
+
 @pytest.mark.sampled(5)
 @pytest.mark.parametrize("task", list(five_tasks()))
 def test_intervals_cover_the_truth(task):

@@ -43,10 +43,16 @@ def test_the_map_is_in_the_values_of_the_file_and_leaves_the_picture_alone():
     assert run("denoise", "a.png", "b.png", *LEARNED, "map.tif") == run(
         "denoise", "a.png", "b.png", *LEARNED, "map.png"
     )
-    expected = 255 * pdhg.denoise(pixels, regularizer="learned", samples=4, seed=0).std.numpy()
-    assert np.abs(read("map.tif") - expected).max() < 0.05
-    assert np.abs(read("map.png") - expected).max() < 0.55
+    expected = 255 * pdhg.denoise(pixels, regularizer="learned", samples=4).std.numpy()
+    assert np.linalg.norm(read("map.tif")) == pytest.approx(np.linalg.norm(expected), 0.07)
+    assert np.abs(read("map.png") - read("map.tif")).max() <= 0.5
     assert Path("b.png").read_bytes() == Path("plain.png").read_bytes()
+
+
+def test_each_page_has_samples_of_its_own():
+    np.save("a.npy", np.stack([photograph(16)] * 5))
+    assert run("denoise", "a.npy", "b.npy", *LEARNED, "map.npy") == 0
+    assert np.corrcoef(read("map.npy").reshape(5, -1))[0, 1:].max() < 0.7
 
 
 def test_a_scaled_volume_gives_a_map_with_its_geometry_and_no_offset():

@@ -153,7 +153,7 @@ class CTPipeline(CTOptions):
             A = Radon(A.angles, A.size, detectors=A.detectors, centre=sinogram.centre, pixel=A.pixel, **get_beam(A))
         if self.fbp:
             return Slice(sinogram, back_project(A, data[None])[0])
-        return Slice(sinogram, *self._reconstruct(A, data, sinogram.from_counts, sinogram.beam_guessed))
+        return Slice(sinogram, *self._reconstruct(A, data, sinogram.from_counts, sinogram))
 
     def assemble(self, survey: Survey, A: Radon, slices: Iterable[Slice], parts: Parts | None = None) -> Picture:
         """Stack the reconstructed slices into a volume with metadata, and check their fit. Missing slices are zero."""
@@ -187,7 +187,7 @@ class CTPipeline(CTOptions):
         else:
             data = torch.from_numpy(binned).transpose(0, 1).contiguous().to(self.torch_device)
             del binned
-            slices, fit, std = self._reconstruct(A, data, survey.counts, sinogram.beam_guessed, parts.ranks)
+            slices, fit, std = self._reconstruct(A, data, survey.counts, sinogram, parts.ranks)
             energies.append(fit)
         pairs = zip(slices, itertools.repeat(None) if std is None else std)
         stored = self._store(survey, A, enumerate(itertools.islice(pairs, 0, None, survey.rows.step)), parts)
@@ -195,7 +195,7 @@ class CTPipeline(CTOptions):
         return self._build_picture(survey._replace(notes=notes | survey.notes), A, stored, flaws, energies)
 
     def _reconstruct(
-        self, A: Radon | ConeBeam, rays: Tensor, is_counts: bool, beam_guessed: bool, ranks: Ranks | None = None
+        self, A: Radon | ConeBeam, rays: Tensor, is_counts: bool, row: Sinogram, ranks: Ranks | None = None
     ) -> tuple[Tensor, Energies, Tensor | None]:
         """Reconstruct a slice or volume from line integrals `rays`, and measure its residual and any uncertainty."""
         data, fidelity, network = rays[None, None], choose_fidelity(self.fidelity, is_counts), self.prior.network
@@ -203,7 +203,7 @@ class CTPipeline(CTOptions):
         scans = (ConeScans if is_cone else Scans)(data, A, transmission, ranks)
         if network is None:
             bounds, (extent,) = self._build_bounds(get_plane(A)), scans.find_extents(widen=self.support is None)
-            settings = self.make_settings(fidelity=fidelity, ndim=scans.NDIM, bounds=bounds)
+            settings = self.make_settings(fidelity=fidelity, ndim=scans.NDIM, bounds=bounds).for_part(row.row)
             if is_cone:
                 progress = not self.quiet and sys.stderr.isatty() and self.prior.word is not None
                 settings = settings.with_solver(tol=extent.tol if self.tol is None else self.tol, progress=progress)
@@ -215,7 +215,7 @@ class CTPipeline(CTOptions):
         else:
             predicted, image, std = A(x := network(data, A)), x[0, 0], None
         noise = float(scans.ray_noise.mean())
-        return image, measure_energies(predicted, data, transmission, noise, not beam_guessed), std
+        return image, measure_energies(predicted, data, transmission, noise, not row.beam_guessed), std
 
     def _build_bounds(self, A: Radon) -> tuple[Any, Any] | None:
         """Build the lower and upper bounds on the attenuation, from the options for negativity, maximum and support."""

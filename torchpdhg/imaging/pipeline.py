@@ -169,7 +169,7 @@ class PicturePipeline(PictureOptions):
                     if shared is not None:
                         # A nearly blank tile varies by far less than the page's noise.
                         warnings.filterwarnings("ignore", "noise is .* but the data vary")
-                    solution = restore(build(pixels, tile.outer, settings), weight)
+                    solution = restore(build(pixels, tile.outer, settings.for_part((page.place, tile.core))), weight)
             noise = shared or solution.noise_model
             flat = "photon noise" if self.fidelity == "kl" else "noise taken for white," if sharded else "white noise"
             found = [] if noise is None else [_describe_noise(noise, page.picture.full_scale, flat)]

@@ -87,7 +87,7 @@ class Result(NamedTuple):
     misfit: Misfit = Misfit()
     # The root sum of squares of maps that the user gave, by which the images are multiplied to be scored.
     gain: Tensor | None = None
-    # The standard deviation of each pixel, if samples were drawn.
+    # The standard deviation of each pixel's magnitude, if samples were drawn.
     std: Tensor | None = None
 
     def split_samples(self) -> "Result":
@@ -95,7 +95,7 @@ class Result(NamedTuple):
         if len(self.images) == len(self.indices):
             return self
         image = self.images[:1].clone()
-        return self._replace(images=image, std=measure_deviation(self.images[1:, None], image))
+        return self._replace(images=image, std=measure_deviation(self.images[1:, None].abs(), image.abs()))
 
 
 class Scales(NamedTuple):
@@ -219,7 +219,7 @@ def _find_scales(kspace: Tensor, maps: Tensor, options: MRIOptions) -> Scales:
 
 
 def _solve_measurement(
-    measurement: Measurement, scales: Scales, options: MRIOptions, spacing: Any = None, factor: Any = 1.0
+    measurement: Measurement, scales: Scales, options: MRIOptions, index: int, spacing: Any = None, factor: Any = 1.0
 ) -> tuple[Tensor, Misfit]:
     """Reconstruct one frame or a series with the chosen regularizer or network, and measure the residual.
 
@@ -245,7 +245,7 @@ def _solve_measurement(
     else:
         if weight is None and prior.word is not None:
             weight = float(measurement.compute_weight(measurement.estimate_weight_level(), prior.word)) * factor
-        solution = restore_scan(measurement, options.make_settings(spacing), weight)
+        solution = restore_scan(measurement, options.make_settings(spacing).for_part(index), weight)
         images, samples = solution.x, solution.samples
     least, result = (fit.subtract_noise(energy) for energy in (fit.residual, measurement.measure_residual(images)))
     images = images if samples is None else torch.cat([images, *samples])
@@ -319,7 +319,7 @@ class CartesianSurvey(Survey):
         scales = _find_scales(kspace, maps, options)
         unit_maps = (maps[0] if len(maps) == 1 else maps)[None] / scales.maps
         measurement = CartesianMeasurement(as_kspace(kspace / scales.kspace), mask, unit_maps)
-        images, misfit = _solve_measurement(measurement, scales, options, self._find_spacing(shape))
+        images, misfit = _solve_measurement(measurement, scales, options, frames.indices[0], self._find_spacing(shape))
         if options.prior.network is None:
             # Outside the maps there are no data, only what the regularizer spreads there.
             images = images * maps.any(1)
@@ -471,7 +471,7 @@ class NonCartesianSurvey(Survey):
         if may_smooth and self.disagreement > spokes.AGREEING and len(frames.kspace) == 1 and scan.ndim == 2:
             factor = spokes.streak_weights(measurement.fit.image[0, 0], self.disagreement)
             notes["streaks"] = f"smoothed more round the object, since the spokes disagree by {self.disagreement:.0%}"
-        images, misfit = _solve_measurement(measurement, scales, options, factor=factor)
+        images, misfit = _solve_measurement(measurement, scales, options, frames.indices[0], factor=factor)
         # The transform is orthonormal on the grid, which may be wider than the picture.
         unit = scales.kspace / scales.maps * math.sqrt(math.prod(scan.image_shape) / math.prod(scan.grid))
         images = crop_or_pad((images * frames.maps.any(1, keepdim=True))[:, 0], scan.image_shape) * unit

@@ -11,12 +11,12 @@ from torch.nn import functional
 from torchpdhg.core import tree
 from torchpdhg.core.ranks import Ranks
 from torchpdhg.core.scalars import require_count
-from torchpdhg.estimation import Noise, adapt_to_grey, compute_white_level
+from torchpdhg.estimation import Measured, Noise, WienerFit, adapt_to_grey, compute_white_level
 from torchpdhg.kernels.conjugate import advance_cg, solve_cg, start_cg
-from torchpdhg.operators.convolution import as_planes
+from torchpdhg.operators.convolution import WeightedFilters, as_planes
 from torchpdhg.operators.custom import is_unmatched
 from torchpdhg.problems.inverse import Inverse
-from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Round, decorrelate
+from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, decorrelate, is_colour
 from torchpdhg.problems.settings import Settings
 from torchpdhg.solvers.reports import find_caller_level
 from torchpdhg.solvers.solution import ConvergenceWarning
@@ -26,6 +26,9 @@ PILOT_FACTOR = 1000
 # The error of the others is judged in blocks of this side. The blocks' means may be off by so many times the accuracy,
 # and the worst block by so many. At the default those are 9% and 21%, where 16 samples scatter by 18%.
 BLOCK, MEAN_SLACK, BLOCK_SLACK = 16, 3, 7
+# In a hole, a filter's response gains this share of the variance of the picture's differences. With it, the intervals
+# held in holes of 4 to 20 pixels in training photographs.
+HOLE_DETAIL = 0.4
 
 
 def check_sampling(settings: Settings) -> None:
@@ -65,6 +68,28 @@ def measure_excess_noise(problem: Inverse, noise: Noise) -> Tensor:
 
 
 @torch.no_grad()
+def state_posterior(data: Measured, penalty: Penalty, fit: WienerFit) -> Round:
+    """State the quadratic whose Hessian the samples follow: the last round's, with lower weights inside any holes.
+
+    A hole is filled smoothly, and the network then takes it for a flat region, of which it is sure. The picture's own
+    mean amount of detail is a better guess there.
+    """
+    near, K = data.approximation, penalty.K
+    if not (data.has_support or (near.mean > 0).all()):
+        raise ValueError("nothing of x is measured, so its error has no bound; check the mask or the operator")
+    unseen = tree.spread(near.diagonal, near.values) & (near.values == 0)
+    unseen = unseen if near.seen is None else unseen | (near.seen == 0)
+    if near.held or not unseen.any():
+        return Round(data, penalty)
+    planes = (unseen.all(1, keepdim=True).expand_as(unseen) if is_colour(unseen) else unseen).flatten(0, -3)
+    # A hole is made of whole squares of 3×3. Smaller gaps are bridged well enough for the weights to hold.
+    middles = functional.avg_pool2d(functional.pad(planes.to(K.weights), [1] * 4), 3, 1) > 0.99
+    holes = functional.max_pool2d(middles.to(K.weights), 3, 1, 1).reshape(unseen.shape)
+    variance = tree.scale(holes, HOLE_DETAIL * (fit.detail / fit.noise) ** 2).unsqueeze(-3)
+    return Round(data, Penalty(WeightedFilters(K.filters, K.weights / (1 + variance * K.weights)), penalty.spectra))
+
+
+@torch.no_grad()
 def draw_samples(problem: Inverse, objective: Round, x: Tensor, noise: Tensor, accuracy: float) -> Tensor:
     """Draw from the Gaussian with the mean x and the covariance noise²·H⁻¹, where H is the Hessian of `objective`.
 
@@ -91,7 +116,7 @@ def _draw_right_sides(objective: Round, seed: int | None) -> Iterator[Tensor]:
     data, K = objective.data, objective.penalty.K
     # A seed gives the same numbers for every device.
     generator, device = (
-        (None, data.y.device) if seed is None else (torch.Generator("cpu").manual_seed(seed % 2**64), "cpu")
+        (None, data.y.device) if seed is None else (torch.Generator("cpu").manual_seed(int(seed) % 2**64), "cpu")
     )
 
     def draw_white(shape: torch.Size, dtype: torch.dtype) -> Tensor:

@@ -31,7 +31,7 @@ from torchpdhg.problems.inverse import Inverse, as_result, solve_in_layout
 from torchpdhg.problems.keywords import parse_settings
 from torchpdhg.problems.learned_regularizer import LearnedRegularizer, Penalty, Round, is_colour
 from torchpdhg.problems.nonlinear import restore_nonlinear
-from torchpdhg.problems.posterior import draw_samples, measure_excess_noise, share_seed
+from torchpdhg.problems.posterior import draw_samples, measure_excess_noise, share_seed, state_posterior
 from torchpdhg.problems.priors import Prior, build_prior, has_network
 from torchpdhg.problems.regularizers import lay_along_channels
 from torchpdhg.problems.settings import Settings
@@ -185,7 +185,7 @@ def _solve_learned(problem: Inverse, weight: Tensor | float, excess: Any) -> Sol
             # A weight map states the noise at each pixel.
             local = factor.squeeze(-3).sqrt() if isinstance(factor, Tensor) else factor
             level = tree.spread(excess * fit.noise, x) * local
-            draws = draw_samples(problem, Round(data, penalty), x, level, accuracy)
+            draws = draw_samples(problem, state_posterior(data, penalty, fit), x, level, accuracy)
             solutions[-1] = replace(solutions[-1], draws=draws)
         # Without bounds the two are equal at the solution, and the first is the more exact before it.
         return x, data.back_project_residual(x) if direct and settings.bounds is None else penalty.gradient(x)

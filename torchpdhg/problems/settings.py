@@ -37,9 +37,9 @@ class Settings(NamedTuple):
         """The name of the regularizer, or None if it is a function, a pair (g, K) or a network."""
         return self.regularizer if isinstance(self.regularizer, str) else None
 
-    def for_part(self, number: int) -> "Settings":
-        """Copy the settings for one part of a batch, whose samples are then independent of the other parts'."""
-        return self if self.seed is None else self._replace(seed=derive_seed(f"part {number}", self.seed))
+    def for_part(self, name: object) -> "Settings":
+        """Copy the settings for one part of a batch or a file, whose samples are then independent of the other parts'."""
+        return self if self.seed is None else self._replace(seed=derive_seed(f"part {name}", self.seed))
 
     def with_solver(self, **changes: Any) -> "Settings":
         """Copy the settings with some of the solver's options changed."""
