@@ -143,14 +143,19 @@ def _solve_pilot(objective: Round, rhs: Tensor, accuracy: float, limit: int) -> 
         """Give the root mean square of d in each block, and the norm of the blocks' means."""
         return pool(tree.real_product(d, d)).sqrt(), tree.norm(pool(as_planes(d)))
 
-    state, steps = start_cg(torch.zeros_like(rhs), rhs, objective.precondition), 0
     tol = max(accuracy / PILOT_FACTOR, tree.eps(rhs))
     exact = solve_cg(objective.apply_hessian, rhs, None, limit, tol, objective.precondition)
-    (sizes, means), energy, enough = measure(exact), tree.dot(rhs, exact), tol**2 * state.energy
+    (sizes, means), energy = measure(exact), tree.dot(rhs, exact)
+    # This draw may happen to leave the middle of a hole where it is, so the trial lifts all that is far less sure.
+    excess = (sizes - 2 * tree.spread(sizes.flatten(1).median(1).values, sizes)).relu()
+    lift = functional.interpolate(excess, rhs.shape[-2:]).reshape(rhs.shape)
+    target = exact + objective.data.approximation.project(tree.scale(lift, tree.dot(lift, exact.real).sign()))
+    state, steps = start_cg(torch.zeros_like(rhs), objective.apply_hessian(target), objective.precondition), 0
+    enough = tol**2 * state.energy
     # Nearer to the limit, the first solve may itself have been cut short.
     while (steps := steps + 1) <= limit // 2:
         state = advance_cg(objective.apply_hessian, state, objective.precondition, enough)
-        in_blocks, in_means = measure(error := exact - state.x)
+        in_blocks, in_means = measure(error := target - state.x)
         is_far = (in_means > MEAN_SLACK * accuracy * means) | (tree.dot(state.residual, error) > accuracy**2 * energy)
         if not (is_far.any() | (in_blocks > BLOCK_SLACK * accuracy * sizes).any()):
             return exact, steps

@@ -38,7 +38,7 @@ class Settings(NamedTuple):
         return self.regularizer if isinstance(self.regularizer, str) else None
 
     def for_part(self, name: object) -> "Settings":
-        """Copy the settings for one part of a batch or a file, whose samples are then independent of the other parts'."""
+        """Copy the settings for one part of a batch or a file, whose samples are then independent of the rest."""
         return self if self.seed is None else self._replace(seed=derive_seed(f"part {name}", self.seed))
 
     def with_solver(self, **changes: Any) -> "Settings":
