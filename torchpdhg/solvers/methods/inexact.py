@@ -20,7 +20,6 @@ from torchpdhg.kernels.codegen import fuse
 from torchpdhg.kernels.tv import Fidelity, TVKernel
 from torchpdhg.operators.base import make_range_zeros
 from torchpdhg.operators.fourier import filter_mirrored
-from torchpdhg.operators.gradient import Gradient
 from torchpdhg.solvers.analysis import match_smooth_term, narrow_to_first
 from torchpdhg.solvers.methods.base import REVIEW_EVERY, Method, State, WarmUp
 from torchpdhg.solvers.problem import Problem
@@ -146,7 +145,7 @@ class InexactFISTA(_Inexact):
         if problem.preconditioner is not None:
             steps = tree.scale(OUTER_STEP * problem.preconditioner.compute_steps(term, image), outer / safe)
         step = outer if steps is None else tree.largest(steps)
-        inner = _Inner(shape_step(1 / step, image), *_match_steps(problem, start.y, _choose_share(problem) * step))
+        inner = _Inner(shape_step(1 / step, image), *_match_steps(problem, start.y, INNER_SHARE * step))
         subgradient = torch.zeros_like(image) if problem.structure.has_f else None
         age = torch.full_like(outer, FIRST_AGE)
         x, y, seen = start.x, start.y, torch.zeros_like(image, dtype=torch.uint8 if problem.slabs else None)
@@ -253,16 +252,6 @@ def _apply_prox(f: Function, image: Tensor, subgradient: Tensor, step: Tensor) -
     """Return the prox of f at the image plus its last subgradient, and the new subgradient, times `step`."""
     image = f.prox(free := image + subgradient, step)
     return image, free - image
-
-
-def _choose_share(problem: Problem) -> float:
-    """Choose the inner τ as a share of the outer step: smaller if one axis outweighs the others, as time does in MRI.
-
-    The duals of the other axes would lag, and keep the residual from falling. This was measured only on complex images.
-    """
-    spacing = problem.K.spacing if isinstance(problem.K, Gradient) and problem.like.is_complex() else None
-    evenness = sum((min(spacing) / side) ** 2 for side in spacing) / len(spacing) if spacing else 1.0
-    return INNER_SHARE * max(evenness, 0.5)
 
 
 def _is_early(problem: Problem, iteration: int) -> bool:
