@@ -125,7 +125,8 @@ def test_the_learned_regularizer_gives_the_same_and_uploads_nothing():
     assert counts.uploads == 0 and counts.launches <= 1000 + 20 * int(found.iterations), counts
     assert (found.backend, found.status, int(found.iterations)) == ("fused", expected.status, int(expected.iterations))
     assert_close(found.x.cpu(), expected.x, rtol=0, atol=1e-4)
-    assert_close(found.gap.cpu(), expected.gap, rtol=0.05, atol=0)
+    # A gap below the rounding of the objective is itself rounding.
+    assert_close(found.gap.cpu(), expected.gap, rtol=0.05, atol=tree.eps(y) * float(expected.objective))
 
 
 @pytest.mark.slow

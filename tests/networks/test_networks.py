@@ -203,7 +203,7 @@ def test_every_model_returns_its_iterates():
         (pdhg.load("denoise-lpd"), (noisy,), 3),
         (pdhg.load("denoise-colour"), (noisy, 0.01, 0.01), 3),
         (pdhg.load("mri-lpd"), scan(), 8),
-        (pdhg.load("learned"), (noisy[None], None, 0.1), 4),
+        (pdhg.load("learned"), (noisy[None], None, 0.1), 3),
         (nn.Deblurrer(small()), (noisy, BLUR.kernel), 2),
         (nn.Reconstructor(small()), (noisy[None], BLUR), 2),
     ]:

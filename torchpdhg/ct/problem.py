@@ -55,7 +55,7 @@ NOISY_GROWTH, NOISY = 0.35, 0.04
 # real scans and on simulations. That solve has this tolerance and limit.
 MISFIT_FACTOR, MISFIT_TOL, MISFIT_STEPS = 1.25, 1e-3, 200
 # The factor on the spread of the posterior's samples, which suits simulated scans of phantoms and training images.
-POSTERIOR_FACTOR = 0.75
+POSTERIOR_FACTOR = 0.8
 # With this many voxels, a solve takes long enough to show its progress unasked.
 LARGE = 2**23
 # The steps of Newton's method in the prox of the Poisson loss.

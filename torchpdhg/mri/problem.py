@@ -34,7 +34,7 @@ ERROR_FACTOR = 2.5
 # The same with no weight given: for a learned regularizer and for series, and for a denoiser.
 LEARNED_FACTOR, DENOISER_FACTOR = 1.7, 3.5
 # The factor on the spread of the posterior's samples, which suits the validation scans and simulations.
-POSTERIOR_FACTOR = 0.9
+POSTERIOR_FACTOR = 0.85
 # A finer grid is taken if its fit leaves less than this share of the squared residual. The first is for maps that end
 # at the object, as estimated ones do: all such validation scans and simulations gained. The second is for other maps,
 # with which data that were simulated on the grid itself lose.

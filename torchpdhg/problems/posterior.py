@@ -147,7 +147,7 @@ def _solve_pilot(objective: Round, rhs: Tensor, accuracy: float, limit: int) -> 
     exact = solve_cg(objective.apply_hessian, rhs, None, limit, tol, objective.precondition)
     (sizes, means), energy = measure(exact), tree.dot(rhs, exact)
     # This draw may happen to leave the middle of a hole where it is, so the trial lifts all that is far less sure.
-    excess = (sizes - 2 * tree.spread(sizes.flatten(1).median(1).values, sizes)).relu()
+    excess = (sizes - 4 * tree.spread(sizes.flatten(1).median(1).values, sizes)).relu()
     lift = functional.interpolate(excess, rhs.shape[-2:]).reshape(rhs.shape)
     target = exact + objective.data.approximation.project(tree.scale(lift, tree.dot(lift, exact.real).sign()))
     state, steps = start_cg(torch.zeros_like(rhs), objective.apply_hessian(target), objective.precondition), 0

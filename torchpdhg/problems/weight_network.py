@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchpdhg.core.constants import get_constant
 from torchpdhg.operators.convolution import make_cosine_filters
 
 # The number and the side of the network's first filters, and the slope of its leaky ReLUs.
@@ -86,7 +87,8 @@ class WeightNetwork(nn.Module):
         margins = [SIZE - 1, SIZE - 1 + -width % MULTIPLE, SIZE - 1, SIZE - 1 + -height % MULTIPLE]
         padded = functional.pad(images.flatten(0, 1), margins, mode="replicate")
         cells = functional.pixel_unshuffle(padded, 2).contiguous(memory_format=torch.channels_last)
-        shifted = [functional.pad(_centre(self.analysis), [j, 1 - j, i, 1 - i]) for i in (0, 1) for j in (0, 1)]
+        framed = functional.pad(_centre(self.analysis), [1] * 4)
+        shifted = [framed[..., i : i + SIZE + 1, j : j + SIZE + 1] for i in (1, 0) for j in (1, 0)]
         features = _measure_energies(cells[..., 1:-1, 1:-1], torch.cat(shifted), parts, narrow)
         wide = _measure_energies(cells, _centre(self.wide_analysis), parts, narrow) if self.memory else None
         with torch.autocast(images.device.type, narrow) if narrow else nullcontext():
@@ -96,13 +98,14 @@ class WeightNetwork(nn.Module):
 
     def _run_layers(self, features: Tensor, wide: Any, conditions: Tensor, state: Any) -> tuple[Tensor, Tensor]:
         """Compute each pixel's logits from the cells' energies, and the U-Net's last features."""
-        inner, outer = self.condition(conditions)[:, None, None].split([self.down[0].out_channels, FEATURES], -1)
-        fine = functional.linear(features, self.down[0].weight.movedim(1, -1).flatten(1), self.down[0].bias).add_(inner)
-        if self.memory:
-            fine += self.wide(wide)
-        if state is not None:
-            fine += self.recall(state)
-        fine = self._apply_block(0, fine.movedim(-1, 1))
+        inner, outer = self.condition(conditions)[:, None].split([self.down[0].out_channels, FEATURES], -1)
+        fine = functional.linear(
+            features.flatten(1, 2), self.down[0].weight.movedim(1, -1).flatten(1), self.down[0].bias
+        )
+        fine = fine.add_(inner).flatten(0, 1)
+        for source, layer in [(wide, self.wide), (state, self.recall)] if self.memory else []:
+            fine = fine if source is None else torch.addmm(fine, source.flatten(0, 2), layer.weight.T)
+        fine = self._apply_block(0, fine.unflatten(0, features.shape[:3]).movedim(-1, 1))
         coarse = self.down[1](fine)
         for index in (1, 2, *range(5, len(self.layers))):
             coarse = self._apply_block(index, coarse)
@@ -110,8 +113,8 @@ class WeightNetwork(nn.Module):
         fine = fine.movedim(1, -1)
         weight, bias = (each.reshape(FEATURES, 4, -1).transpose(0, 1) for each in (self.up[1].weight, self.up[1].bias))
         hidden = functional.linear(fine, weight.flatten(0, 1), (bias[..., 0] + self.mix.bias).flatten())
-        features = features.view(-1, FEATURES)
-        hidden = torch.addmm(hidden.add_(outer.tile(4)).view(-1, FEATURES), features, self.mix.weight.flatten(1).T)
+        hidden = hidden.view(len(outer), -1, FEATURES).add_(outer).view(-1, FEATURES)
+        hidden = torch.addmm(hidden, features := features.view(-1, FEATURES), self.mix.weight.flatten(1).T)
         logits = functional.linear(features, self.direct.weight.flatten(1), self.direct.bias + self.last.bias)
         return torch.addmm(logits, functional.leaky_relu_(hidden, LEAK), self.last.weight.flatten(1).T), fine
 
@@ -121,12 +124,11 @@ class WeightNetwork(nn.Module):
 
 def _centre(filters: Tensor) -> Tensor:
     """Give the filters' first channel a mean of zero, so that they ignore the image's offset."""
-    image, gradient = filters.split(1, 1)
-    return torch.cat([image - image.mean((2, 3), keepdim=True), gradient], 1)
+    return torch.addcmul(filters, filters.mean((2, 3), keepdim=True), get_constant((-1.0, 0.0), filters).view(2, 1, 1))
 
 
 def _measure_energies(cells: Tensor, filters: Tensor, parts: int, narrow: Any) -> Tensor:
     """Compute log(1 + response²) of filters at every second pixel, with the squares of an image's parts added."""
     responses = functional.conv2d(cells, functional.pixel_unshuffle(filters, 2)).movedim(1, -1).to(narrow)
     energy = responses.square() if parts == 1 else responses.unflatten(0, (-1, parts)).square().sum(1)
-    return energy.add_(1).log_().contiguous()
+    return energy.log1p_().contiguous()
