@@ -6,10 +6,11 @@ import deepinv
 import numpy as np
 import torch
 from scipy.stats import spearmanr
+from torch.nn import functional
 
 import torchpdhg as pdhg
 from benchmarks.common import milliseconds, noisy, side_by_side, table, timed
-from benchmarks.priors import BRAINS, EVERY, TASKS, heads, photographs, problems
+from benchmarks.priors import BRAINS, EVERY, TASKS, heads, photographs, problems, psnr
 from benchmarks.scans import cases
 from torchpdhg.operators import Convolution, Identity
 
@@ -31,35 +32,36 @@ def format_scores(scores):
     return [f"{covered:.0%}", f"{least_sure:.0%}", f"{correlation:.2f}"]
 
 
-def pictures(options, images=None, timing=True):
+def pictures(options):
     rows = []
     for task, level in TASKS:
         scores, regions = [], []
-        for clean, _, _, call in problems(options, task, level, images):
+        for clean, _, _, call in problems(options, task, level):
             solution = call(**SAMPLED)
             scores.append(score(solution.x, solution.std, clean))
             found, drawn, true = (
-                torch.avg_pool1d(torch.avg_pool1d(each[..., 0, 0, :, :], 8).mT, 8)
-                for each in (solution.x, solution.samples, clean)
+                functional.avg_pool2d(own, 8) for own in (solution.x[0], solution.samples[:, 0], clean[0])
             )
             regions.append(score(found, (drawn - found).square().mean(0).sqrt(), true)[0])
-        ratio = (
-            np.divide(*side_by_side([partial(call, **SAMPLED), partial(call, regularizer="learned")], 1))
-            if timing
-            else 0
-        )
+        ratio = np.divide(*side_by_side([partial(call, **SAMPLED), partial(call, regularizer="learned")], 1))
         worst = f"{min(own[0] for own in scores):.0%}"
         cells = [*format_scores(np.mean(scores, 0)), worst, f"{np.mean(regions):.0%}", f"{ratio:.1f}×"]
         rows.append([f"{task}, {level:.0%} noise", *cells])
+    lines = torch.arange(256, device=options.device) % 32 < 20
+    known, scores = lines[:, None] | lines, []
+    for clean, *_ in problems(options, "Inpainting", 0.01):
+        solution = pdhg.inpaint(noisy(clean.cpu(), 0.01).to(clean.device), known, **SAMPLED)
+        scores.append(score(solution.x, solution.std, clean, (..., ~known)))
+    rows.append(["Inside holes of 12×12", *format_scores(np.mean(scores, 0)), f"{np.min(scores, 0)[0]:.0%}", "", ""])
     table("90% intervals", ["Task", *SCORES, "Worst image", "Means of 8×8", "Time over one solve"], rows)
 
 
-def scans(options, names=BRAINS, with_heads=True):
+def scans(options):
     rows = []
-    for case in cases(options, names):
+    for case in cases(options, BRAINS):
         solution, tissue = case.reconstruct(None, **SAMPLED), case.reference > 0.1 * case.reference.max()
         rows.append([case.name, *format_scores(score(solution.x, solution.std, case.combined, tissue))])
-    for name, clean, call in heads(options) if with_heads else ():
+    for name, clean, call in heads(options):
         solution = call(**SAMPLED)
         rows.append([name, *format_scores(score(solution.x, solution.std, clean, clean > 0.5))])
     table("90% intervals in tissue", ["Scan", *SCORES], rows)
@@ -86,7 +88,7 @@ def langevin(options):
         for sigma in (5, 10):
             results.append((f"ULA, σ = {sigma}", *timed(partial(run_langevin, A, y, level, sigma / 255, start))))
         for name, duration, (x, std) in results:
-            quality = f"{pdhg.metrics.psnr(x.clamp(0, 1), clean, 1.0):.2f}"
+            quality = f"{psnr(x, clean):.2f}"
             rows.append([task, name, milliseconds(duration), quality, *format_scores(score(x, std, clean))])
     table("Beside Langevin sampling", ["Task", "Sampler", "Time", "PSNR of the mean", *SCORES], rows)
 
