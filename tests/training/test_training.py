@@ -61,7 +61,7 @@ def test_every_shipped_config_trains(config, pictures, tmp_path):
         "--data.epoch_steps=2",
         "--data.batch_size=1",
         *small_data(config, pictures),
-        *["--data.patch_size=32"] * (config == "denoise-lpd-finish"),
+        *["--data.patch_size=36"] * (config in ("denoise-lpd-finish", "learned")),
         *["--model.model.init_args.network.init_args.width=2"] * (config in PUBLISHED),
     ]
     assert train(arguments("fit", config, tmp_path, *short)) == 0

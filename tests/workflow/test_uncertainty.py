@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-import zarr
 from PIL import Image
 
 import torchpdhg as pdhg
@@ -109,6 +108,7 @@ def test_the_map_of_doubles_has_their_range(name):
 
 
 def test_a_map_takes_the_geometry_from_a_header_but_not_what_the_values_mean():
+    zarr = pytest.importorskip("zarr")
     pixels, fields = photograph(16), {"unit": "um", "xorigin": 5, "min": 90, "max": 200, "cf": 0, "c0": -99, "c1": 1}
     tifffile.imwrite("a.tif", pixels, imagej=True, metadata=fields)
     (image := nibabel.Nifti1Image(pixels, np.eye(4))).header.set_intent("z score")
